@@ -1,19 +1,24 @@
 //! Finds false BGP information in MRT files and BMP feeds.
+//!
+//! Data flows one way. `input` makes events, the `auditor` keeps the `model` with them and runs
+//! the `checks`, the `ledger` combines their alarms into findings, and `report` shows those.
 
-use std::{path::PathBuf, process::ExitCode};
+#![forbid(unsafe_code)]
 
-/// Check BGP data for hijacks, forged paths and other false routes.
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// MRT tables and updates: plain, gzip or bzip2, in any order
-    pub files: Vec<PathBuf>,
-    /// Print one JSON finding a line
-    #[arg(long)]
-    pub json: bool,
-}
+mod args;
+mod auditor;
+mod checks;
+mod command;
+mod finding;
+mod input;
+mod knowledge;
+mod ledger;
+mod live;
+mod model;
+mod progress;
+mod report;
+mod reputation;
+mod state;
+mod time;
 
-/// Runs the audit and returns the process's exit status.
-pub fn run(_args: Args) -> ExitCode {
-    eprintln!("error: the audit is not part of this build");
-    ExitCode::FAILURE
-}
+pub use self::{args::Args, command::run};

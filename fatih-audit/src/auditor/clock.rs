@@ -1,0 +1,150 @@
+//! What the passing of time brings: routes settle, filters adjust, and days leave the window.
+
+use super::Auditor;
+use crate::{
+    checks::{
+        CONVERGENCE, assertions,
+        changes::{Change, OriginChange},
+        moas::Conflict,
+    },
+    model::{Origins, Slot, partners},
+    time::{HOUR, Time},
+};
+
+/// No collector is quiet for this long, so the data has a gap.
+const GAP: u32 = HOUR;
+
+impl Auditor {
+    /// Moves to the time of the next event. It may step back: collectors write a little out of
+    /// order, and clocks get set.
+    pub fn advance(&mut self, now: Time) {
+        let before = self.model.now;
+        let day = self.today.max(before.day());
+        self.counts.began.get_or_insert(now);
+        // What had not converged when the data broke off cannot be said to have lasted.
+        let broken = now.since(before) > GAP;
+        if broken {
+            self.settle_all();
+            self.model.unbroken_since = now;
+        }
+        while let Some(&(changed, slot)) = self.unsettled.front()
+            && now.since(changed) >= CONVERGENCE
+        {
+            self.unsettled.pop_front();
+            self.model.now = changed.plus(CONVERGENCE).max(self.model.now);
+            self.settle(changed, slot);
+        }
+        if now.day() > day {
+            self.model.now = before;
+            self.start_day(now);
+        }
+        self.today = day.max(now.day());
+        self.model.now = now;
+        for (prefix, filter) in &mut self.filters {
+            filter.advance(now, &self.parameters, |hops| self.model.verifies(*prefix, hops));
+        }
+    }
+
+    /// Brings the history up to date, before it is saved.
+    pub fn checkpoint(&mut self) {
+        self.counts.peers = self.counts.peers.max(self.model.peers.count());
+        self.model.credit_live_routes();
+    }
+
+    /// The input has ended.
+    pub fn finish(&mut self) {
+        self.settle_all();
+        self.counts.peers = self.counts.peers.max(self.model.peers.count());
+    }
+
+    fn start_day(&mut self, now: Time) {
+        self.checkpoint();
+        let days_passed = now.day() - self.model.now.day();
+        let model = &self.model;
+        let waiting: Vec<_> = self
+            .unsettled
+            .drain(..)
+            .map(|(time, slot)| (time, model.prefixes.prefix(slot)))
+            .collect();
+        if days_passed >= self.model.window.days.into() {
+            self.filters.values_mut().for_each(|filter| filter.observe([].into_iter()));
+            self.model.peers.forget();
+            self.first_table = None;
+        }
+        self.model.now = now;
+        self.model.expire();
+        self.reputations.expire(now);
+        let find = |(time, prefix)| Some((time, self.model.prefixes.find(prefix)?));
+        self.unsettled = waiting.into_iter().filter_map(find).collect();
+    }
+
+    pub(super) fn settle_all(&mut self) {
+        for (changed, slot) in std::mem::take(&mut self.unsettled) {
+            self.settle(changed, slot);
+        }
+    }
+
+    /// Runs the checks that would only see noise while the peers converge.
+    fn settle(&mut self, changed: Time, slot: Slot) {
+        let Self { model, knowledge, reputations, alarms, .. } = self;
+        let (prefix, destination) = (model.prefixes.prefix(slot), &model.prefixes[slot]);
+        let (before, after) = (destination.settled_origins(), model.origins(destination));
+        Conflict { model, knowledge, reputations, prefix, destination }
+            .check_origins(&after, alarms);
+        assertions::check(model, prefix, destination, alarms);
+        let latest = destination.routes.iter().map(|route| route.since).max();
+        self.ledger.update(model, slot, alarms);
+
+        if before != after {
+            self.note_change(changed, slot, &before, &after);
+        }
+        self.note_partners(slot, &after);
+        let model = &mut self.model;
+        let destination = &mut model.prefixes[slot];
+        destination.claims.iter_mut().for_each(|it| it.settled = after.contains(&it.origin));
+        // Later changes need their own time to converge.
+        destination.unsettled = latest.is_some_and(|latest| latest > changed);
+        if destination.unsettled {
+            self.unsettled.push_back((model.now, slot));
+        }
+    }
+
+    fn note_change(&mut self, time: Time, slot: Slot, before: &Origins, after: &Origins) {
+        let model = &self.model;
+        let prefix = model.prefixes.prefix(slot);
+        let mut blocks = model.blocks_around(prefix).map(|(_, block)| match after.is_empty() {
+            true => model.origins(block),
+            false => block.settled_origins(),
+        });
+        let around = blocks.find(|origins| !origins.is_empty()).unwrap_or_default();
+        let arrived = |asn| after.contains(&asn) && !before.contains(&asn);
+        let mut moved = after.iter().filter(|asn| arrived(**asn));
+        let asn = moved.next().or(before.iter().find(|asn| !after.contains(asn)));
+        if let Some((change, &asn)) = Change::classify(before, after, &around).zip(asn) {
+            self.changes.record(OriginChange { time, prefix, change, asn });
+            self.ledger.label(prefix, arrived, change);
+        }
+    }
+
+    /// Origins that share a prefix, or a block, without dispute will explain each other later.
+    fn note_partners(&mut self, slot: Slot, origins: &Origins) {
+        let model = &self.model;
+        let destination = &model.prefixes[slot];
+        let around = model.blocks_around(model.prefixes.prefix(slot)).next().map(|(_, it)| it);
+        let others = destination.claims.iter().chain(around.iter().flat_map(|it| &it.claims));
+        let mut pairs = Vec::new();
+        for claim in origins.iter().filter_map(|origin| destination.claim(*origin)) {
+            for other in others.clone().filter(|other| other.origin != claim.origin) {
+                if model.accepts(&claim.record) && model.accepts(&other.record) {
+                    let tabled = claim.record.tabled && other.record.tabled;
+                    pairs.push((partners(claim.origin, other.origin), tabled));
+                }
+            }
+        }
+        for (pair, tabled) in pairs {
+            let record = self.model.partners.entry(pair).or_default();
+            record.mark(self.model.now);
+            record.tabled |= tabled;
+        }
+    }
+}

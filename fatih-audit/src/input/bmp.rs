@@ -1,0 +1,220 @@
+//! The messages of one BMP connection (RFC 7854), with no I/O.
+
+use std::net::IpAddr;
+
+use bgpkit_parser::{
+    bgp::parse_bgp_message,
+    bmp::messages::{
+        BmpPeerType, BmpPerPeerHeader, PerPeerFlags, parse_peer_up_notification,
+        parse_per_peer_header,
+    },
+    models::{
+        Afi, BgpMessage, BgpUpdateMessage, CapabilityValue, ParamValue, Safi,
+        capabilities::AddPathSendReceive,
+    },
+};
+use bytes::{Buf, Bytes, BytesMut};
+use hashbrown::HashMap;
+
+use super::{
+    Batch, Event, Feed, Session, Source, guarded,
+    update::{Decoder, intact},
+};
+use crate::{
+    model::Asn,
+    time::{HOUR, Time},
+};
+
+const HEADER: usize = 6;
+/// Room for the largest BGP message, mirrored several times over.
+const LARGEST_MESSAGE: usize = 1 << 20;
+const MOST_PEERS: usize = 10_000;
+
+const ROUTE_MONITORING: u8 = 0;
+const PEER_DOWN: u8 = 2;
+const PEER_UP: u8 = 3;
+const TERMINATION: u8 = 5;
+
+pub(super) struct Connection {
+    feed: Feed,
+    router: IpAddr,
+    decoder: Decoder,
+    peers: HashMap<(IpAddr, Asn), Peer>,
+    /// When the first message came.
+    began: Option<Time>,
+    /// Whether the router has got past the tables that it held when it connected.
+    caught_up: bool,
+    heard_routes: bool,
+}
+
+/// Both arrays are indexed by whether the family is IPv6.
+struct Peer {
+    add_path: [bool; 2],
+    /// While the peer's table is still arriving, how its routes are to be taken.
+    table: [Option<Source>; 2],
+    heard_routes: bool,
+}
+
+impl Connection {
+    pub fn new(feed: Feed, router: IpAddr, decoder: Decoder) -> Self {
+        let peers = HashMap::new();
+        Self { feed, router, decoder, peers, began: None, caught_up: false, heard_routes: false }
+    }
+
+    /// Whether the other end has spoken BMP.
+    pub fn began(&self) -> bool {
+        self.began.is_some()
+    }
+
+    /// Takes the whole messages from the buffer. An error ends the connection.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut BytesMut,
+        batch: &mut Batch,
+    ) -> Result<(), String> {
+        while let Some(&[version, a, b, c, d, kind]) = buffer.first_chunk() {
+            let length = u32::from_be_bytes([a, b, c, d]) as usize;
+            if version != 3 {
+                return Err(format!("it sent version {version} where BMP version 3 was expected"));
+            }
+            if !(HEADER..=LARGEST_MESSAGE).contains(&length) {
+                return Err(format!("it sent a message that claims to have {length} bytes"));
+            }
+            if buffer.len() < length {
+                break;
+            }
+            if self.began.is_none() {
+                self.began = Some(now);
+                batch.events.push((now, Event::FeedUp { feed: self.feed, router: self.router }));
+            }
+            let mut body = buffer.split_to(length).freeze();
+            body.advance(HEADER);
+            if kind == TERMINATION {
+                return Err("the router ended the session".into());
+            }
+            // RFC 7854, section 4.1: other types are to be ignored.
+            if matches!(kind, ROUTE_MONITORING | PEER_DOWN | PEER_UP)
+                && let Err(why) = self.about_peer(now, kind, body, batch)
+            {
+                batch.events.push((now, Event::Unreadable { router: self.router, why }));
+            }
+        }
+        Ok(())
+    }
+
+    /// The router has gone quiet. Not all send End-of-RIB, so this too ends the tables under way.
+    pub fn pause(&mut self) {
+        self.caught_up |= self.heard_routes;
+        for peer in self.peers.values_mut().filter(|peer| peer.heard_routes) {
+            peer.table = [None; 2];
+        }
+    }
+
+    fn about_peer(
+        &mut self,
+        now: Time,
+        kind: u8,
+        mut body: Bytes,
+        batch: &mut Batch,
+    ) -> Result<(), String> {
+        let header = guarded(|| parse_per_peer_header(&mut body))?;
+        let (post_policy, sent) = match header.peer_flags {
+            PerPeerFlags::PeerFlags(flags) => (flags.is_post_policy(), flags.is_adj_rib_out()),
+            PerPeerFlags::LocalRibPeerFlags(_) => (true, false),
+        };
+        // A VRF is another address space, whose prefixes would seem to clash with the global ones.
+        if sent || header.peer_type == BmpPeerType::RD || header.peer_distinguisher != 0 {
+            batch.passed_over.records += 1;
+            return Ok(());
+        }
+        let (address, asn) = (header.peer_ip, header.peer_asn.to_u32());
+        let session = Session { feed: self.feed, address, asn, post_policy };
+        if kind == PEER_DOWN {
+            if self.peers.remove(&(address, asn)).is_some() {
+                batch.events.extend([false, true].map(|post_policy| {
+                    (now, Event::SessionDown(Session { post_policy, ..session }))
+                }));
+            }
+            return Ok(());
+        }
+        if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&(address, asn)) {
+            return Err(format!("the router has more than {MOST_PEERS} peers"));
+        }
+        // What a router holds on connecting is as old as what other routers have just reported.
+        // A peer that comes up afterwards is newer than all that is known.
+        let after = match self.began {
+            Some(began) if !self.caught_up => began.minus(HOUR),
+            _ => now.plus(1),
+        };
+        let table = [Some(Source::Table { after }); 2];
+        let fresh = Peer { add_path: [false; 2], table, heard_routes: false };
+        let peer = self.peers.entry((address, asn)).or_insert(fresh);
+        if kind == PEER_UP {
+            peer.add_path = negotiated_add_path(&header, body)?;
+            return Ok(());
+        }
+
+        let update = parse_update(&header, &body, peer.add_path)?;
+        let family = usize::from(is_ipv6(&update));
+        (self.heard_routes, peer.heard_routes) = (true, true);
+        if update.is_end_of_rib() {
+            peer.table[family] = None;
+            return Ok(());
+        }
+        let source = peer.table[family].unwrap_or(Source::Update);
+        self.decoder.update(batch, (now, session, source), &update)
+    }
+}
+
+fn is_ipv6(update: &BgpUpdateMessage) -> bool {
+    let attributes = &update.attributes;
+    let family = attributes.get_reachable_nlri().or(attributes.get_unreachable_nlri());
+    family.is_some_and(|family| family.afi == Afi::Ipv6)
+}
+
+/// The family is known only after parsing, and some routers leave out the path identifiers that
+/// they negotiated, so the other encoding is tried when the first does not fit.
+fn parse_update(
+    header: &BmpPerPeerHeader,
+    body: &Bytes,
+    add_path: [bool; 2],
+) -> Result<BgpUpdateMessage, String> {
+    let parse = |add_path| match guarded(|| {
+        parse_bgp_message(&mut body.clone(), add_path, &header.asn_length())
+    })? {
+        BgpMessage::Update(update) => intact(&update.attributes).map(|()| update),
+        _ => Err("route monitoring holds a BGP message other than an update".to_owned()),
+    };
+    match parse(add_path[0]) {
+        Ok(update) if add_path[usize::from(is_ipv6(&update))] == add_path[0] => Ok(update),
+        Err(why) if add_path == [false; 2] => Err(why),
+        first => parse(!add_path[0]).or(first),
+    }
+}
+
+fn negotiated_add_path(header: &BmpPerPeerHeader, mut body: Bytes) -> Result<[bool; 2], String> {
+    let (afi, width) = (header.afi(), header.asn_length());
+    let up = guarded(|| parse_peer_up_notification(&mut body, &afi, &width, None))?;
+    let local = header.peer_type == BmpPeerType::LocalRib;
+    Ok([Afi::Ipv4, Afi::Ipv6].map(|afi| {
+        let ours = add_path_offer(&up.sent_open, afi);
+        let theirs = add_path_offer(&up.received_open, afi);
+        (local && ours.is_some())
+            || (ours.is_some_and(|offer| offer != AddPathSendReceive::Send)
+                && theirs.is_some_and(|offer| offer != AddPathSendReceive::Receive))
+    }))
+}
+
+fn add_path_offer(open: &BgpMessage, afi: Afi) -> Option<AddPathSendReceive> {
+    let BgpMessage::Open(open) = open else { return None };
+    let capabilities = open.opt_params.iter().flat_map(|parameter| match &parameter.param_value {
+        ParamValue::Capacities(capabilities) => &capabilities[..],
+        ParamValue::Raw(_) => &[],
+    });
+    let mut families = capabilities.flat_map(|capability| match &capability.value {
+        CapabilityValue::AddPath(add_path) => &add_path.address_families[..],
+        _ => &[],
+    });
+    families.find(|it| it.afi == afi && it.safi == Safi::Unicast).map(|it| it.send_receive)
+}
