@@ -7,7 +7,7 @@ use crate::{
         changes::{Change, OriginChange},
         moas::Conflict,
     },
-    model::{Origins, Slot, partners},
+    model::{Origins, Slot},
     time::{HOUR, Time},
 };
 
@@ -69,6 +69,7 @@ impl Auditor {
         if days_passed >= self.model.window.days.into() {
             self.filters.values_mut().for_each(|filter| filter.observe([].into_iter()));
             self.model.peers.forget();
+            self.ledger.stop_following();
             self.first_table = None;
         }
         self.model.now = now;
@@ -98,7 +99,9 @@ impl Auditor {
         if before != after {
             self.note_change(changed, slot, &before, &after);
         }
-        self.note_partners(slot, &after);
+        if before != after || self.model.prefixes[slot].routes.iter().any(|route| route.tabled) {
+            self.model.learn_partners(slot, &after);
+        }
         let model = &mut self.model;
         let destination = &mut model.prefixes[slot];
         destination.claims.iter_mut().for_each(|it| it.settled = after.contains(&it.origin));
@@ -123,28 +126,6 @@ impl Auditor {
         if let Some((change, &asn)) = Change::classify(before, after, &around).zip(asn) {
             self.changes.record(OriginChange { time, prefix, change, asn });
             self.ledger.label(prefix, arrived, change);
-        }
-    }
-
-    /// Origins that share a prefix, or a block, without dispute will explain each other later.
-    fn note_partners(&mut self, slot: Slot, origins: &Origins) {
-        let model = &self.model;
-        let destination = &model.prefixes[slot];
-        let around = model.blocks_around(model.prefixes.prefix(slot)).next().map(|(_, it)| it);
-        let others = destination.claims.iter().chain(around.iter().flat_map(|it| &it.claims));
-        let mut pairs = Vec::new();
-        for claim in origins.iter().filter_map(|origin| destination.claim(*origin)) {
-            for other in others.clone().filter(|other| other.origin != claim.origin) {
-                if model.accepts(&claim.record) && model.accepts(&other.record) {
-                    let tabled = claim.record.tabled && other.record.tabled;
-                    pairs.push((partners(claim.origin, other.origin), tabled));
-                }
-            }
-        }
-        for (pair, tabled) in pairs {
-            let record = self.model.partners.entry(pair).or_default();
-            record.mark(self.model.now);
-            record.tabled |= tabled;
         }
     }
 }

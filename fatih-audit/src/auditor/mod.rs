@@ -119,7 +119,10 @@ impl Auditor {
                     self.feeds.restored(*time, *router);
                 }
                 // Its routes stay, since losing sight of a hijack does not end it.
-                Event::FeedLost { router, why } => self.feeds.lost(*time, *router, why),
+                Event::FeedLost { feed, router, why } => {
+                    self.model.peers.lose(*feed);
+                    self.feeds.lost(*time, *router, why);
+                }
                 Event::Unreadable { router, why } => self.feeds.unreadable(*time, *router, why),
             }
         }

@@ -1,10 +1,10 @@
-//! False paths: the origin is the right one, but the way to it has a link that was never there.
+//! False paths: the holder is on the path, but the way to it has a link that was never there.
 
 use super::{ADVERTISEMENT_INTERVAL, Alarm, CONVERGENCE, Sighting, Subject, origin::holders};
 use crate::{
     finding::{Kind, Severity},
     input::Source,
-    model::{Link, Model, Path, Record},
+    model::{Asn, Link, Model, Path, Record},
     time::Time,
 };
 
@@ -20,11 +20,16 @@ fn is_known(model: &Model, link: Link) -> bool {
     })
 }
 
-/// Judges the new link closest to the origin. A forger chooses all that lies beyond it, but the
-/// ASes on this side may only have passed the route on.
+/// Judges the new link closest to the prefix's holder. A forger chooses all that lies beyond it,
+/// even an origin behind the holder, but the ASes on this side may only have passed the route on.
 pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
-    let Sighting { model, prefix, origin, path, .. } = *seen;
-    let link = path.links().rev().find(|link| !is_known(model, *link))?;
+    let Sighting { model, prefix, path, .. } = *seen;
+    let holders = holders(seen)?;
+    let holds = |asn: &Asn| holders.claims.iter().find(|claim| claim.origin == *asn);
+    let claim = path.hops().iter().rev().find_map(holds)?;
+    let holder = claim.origin;
+    let mut links = path.links().rev().skip_while(|link| link.far != holder);
+    let link = links.find(|link| !is_known(model, *link))?;
     let Link { near, far } = link;
     let record = model.graph.link(link);
     let appeared = record.filter(|it| !it.disputed).map_or(model.now, |it| it.first);
@@ -33,17 +38,15 @@ pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
         Source::Table { after } => first < after,
     };
 
-    // Only the way to an origin that was known before can be said to have changed.
-    let holders = holders(seen)?;
-    let claim = holders.claims.iter().find(|claim| claim.origin == origin)?;
+    // Only the way to a holder that was known before can be said to have changed.
     let far_known =
-        far == origin || model.graph.node(far).is_some_and(|it| before(it.first, it.tabled));
+        far == holder || model.graph.node(far).is_some_and(|it| before(it.first, it.tabled));
     if !far_known || !before(claim.record.first, claim.record.tabled) {
         return None;
     }
 
     let mut reason = format!(
-        "AS{near} passed on {prefix} of AS{origin} over a link to AS{far} that was not seen before."
+        "AS{near} passed on {prefix} of AS{holder} over a link to AS{far} that was not seen before."
     );
     let node = model.graph.node(near);
     let own = u32::from(record.is_some_and(|it| !it.disputed));
@@ -67,7 +70,7 @@ pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
     unproven += usize::from(!view.whole && seen.previous.is_none() && view.is_resending());
     let severity = Severity::after(doubts + unproven);
     Some(Alarm {
-        victim: Some(origin),
+        victim: Some(holder),
         if_widespread: Severity::after(doubts),
         ..Alarm::new(Kind::NewLink, severity, Subject::Link(link), near, reason)
     })

@@ -10,7 +10,7 @@ use crate::{
     finding::{Kind, Severity},
     input::Source,
     knowledge::Standing,
-    model::{Asn, Claim, Destination, Path, claims_addresses, partners, sorted},
+    model::{Asn, Claim, Destination, Path, Record, claims_addresses, partners, sorted},
     time::{HOUR, span},
 };
 
@@ -59,7 +59,7 @@ pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
         // A customer's part of its provider's block is how addresses are meant to be used.
         if !exact
             && standing != Standing::Refuted
-            && owners.iter().any(|it| seen.path.contains(*it))
+            && owners.iter().any(|it| seen.path.hops().contains(it))
         {
             return None;
         }
@@ -131,19 +131,26 @@ fn tie(seen: &Sighting<'_>, holders: &Holders<'_>) -> Option<String> {
             return Some(format!("AS{origin} holds the block around it, {block}"));
         }
     }
+    // In full view a tie that was first seen a moment ago is that new, and may be staged.
+    let in_full_view = holders.claims.iter().any(|claim| claim.in_full_view);
+    let old = |record: &Record| record.tabled || model.now.since(record.first) >= HOUR;
     holders.claims.iter().map(|claim| claim.origin).find_map(|owner| {
         let upstream = || {
             let mut paths = holders.destination.routes.iter().map(|it| model.paths.get(it.path));
             paths.any(|path| path.origin() == Some(owner) && path.hops()[1..].contains(&origin))
         };
         let partner = model.partners.get(&partners(origin, owner));
-        if seen.path.contains(owner) {
+        if seen.path.hops().contains(&owner) {
             Some(format!("the route passes through AS{owner}"))
-        } else if model.graph.between(origin, owner).any(|link| model.accepts(link)) {
+        } else if model
+            .graph
+            .between(origin, owner)
+            .any(|link| model.accepts(link) && (!in_full_view || old(link)))
+        {
             Some(format!("AS{origin} is a neighbour of AS{owner}"))
         } else if upstream() {
             Some(format!("AS{origin} carries the routes of AS{owner}"))
-        } else if partner.is_some_and(|it| it.tabled || model.now.since(it.first) >= HOUR) {
+        } else if partner.is_some_and(old) {
             Some(format!("AS{origin} and AS{owner} have shared addresses before"))
         } else {
             None

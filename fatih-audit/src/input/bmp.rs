@@ -22,13 +22,15 @@ use super::{
 };
 use crate::{
     model::Asn,
-    time::{HOUR, Time},
+    time::{HOUR, MINUTE, Time},
 };
 
 const HEADER: usize = 6;
 /// Room for the largest BGP message, mirrored several times over.
 const LARGEST_MESSAGE: usize = 1 << 20;
 const MOST_PEERS: usize = 10_000;
+/// A busy router without End-of-RIB never shows where its tables end, and must not go unjudged.
+const LONGEST_TABLE: u32 = 15 * MINUTE;
 
 const ROUTE_MONITORING: u8 = 0;
 const PEER_DOWN: u8 = 2;
@@ -36,7 +38,7 @@ const PEER_UP: u8 = 3;
 const TERMINATION: u8 = 5;
 
 pub(super) struct Connection {
-    feed: Feed,
+    pub feed: Feed,
     router: IpAddr,
     decoder: Decoder,
     peers: HashMap<(IpAddr, Asn), Peer>,
@@ -48,11 +50,22 @@ pub(super) struct Connection {
 }
 
 /// Both arrays are indexed by whether the family is IPv6.
+#[derive(Default)]
 struct Peer {
-    add_path: [bool; 2],
-    /// While the peer's table is still arriving, how its routes are to be taken.
-    table: [Option<Source>; 2],
-    heard_routes: bool,
+    /// `None` if the router has not shown what was negotiated.
+    add_path: Option<[bool; 2]>,
+    tables: [Table; 2],
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Table {
+    #[default]
+    Awaited,
+    Arriving {
+        since: Time,
+        source: Source,
+    },
+    Done,
 }
 
 impl Connection {
@@ -106,9 +119,8 @@ impl Connection {
     /// The router has gone quiet. Not all send End-of-RIB, so this too ends the tables under way.
     pub fn pause(&mut self) {
         self.caught_up |= self.heard_routes;
-        for peer in self.peers.values_mut().filter(|peer| peer.heard_routes) {
-            peer.table = [None; 2];
-        }
+        let tables = self.peers.values_mut().flat_map(|peer| &mut peer.tables);
+        tables.filter(|table| **table != Table::Awaited).for_each(|table| *table = Table::Done);
     }
 
     fn about_peer(
@@ -141,28 +153,35 @@ impl Connection {
         if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&(address, asn)) {
             return Err(format!("the router has more than {MOST_PEERS} peers"));
         }
-        // What a router holds on connecting is as old as what other routers have just reported.
-        // A peer that comes up afterwards is newer than all that is known.
-        let after = match self.began {
-            Some(began) if !self.caught_up => began.minus(HOUR),
-            _ => now.plus(1),
-        };
-        let table = [Some(Source::Table { after }); 2];
-        let fresh = Peer { add_path: [false; 2], table, heard_routes: false };
-        let peer = self.peers.entry((address, asn)).or_insert(fresh);
+        let peer = self.peers.entry((address, asn)).or_default();
         if kind == PEER_UP {
-            peer.add_path = negotiated_add_path(&header, body)?;
+            // FRR sends a bare header in place of an OPEN that it has not kept.
+            peer.add_path = negotiated_add_path(&header, body).ok();
             return Ok(());
         }
 
         let update = parse_update(&header, &body, peer.add_path)?;
-        let family = usize::from(is_ipv6(&update));
-        (self.heard_routes, peer.heard_routes) = (true, true);
+        let table = &mut peer.tables[usize::from(is_ipv6(&update))];
+        self.heard_routes = true;
         if update.is_end_of_rib() {
-            peer.table[family] = None;
+            *table = Table::Done;
             return Ok(());
         }
-        let source = peer.table[family].unwrap_or(Source::Update);
+        if *table == Table::Awaited {
+            // What a router holds on connecting is as old as what other routers have just
+            // reported. A table that comes later is newer than all that is known.
+            let after = match self.began {
+                Some(began) if !self.caught_up && now.since(began) < LONGEST_TABLE => {
+                    began.minus(HOUR)
+                }
+                _ => now.plus(1),
+            };
+            *table = Table::Arriving { since: now, source: Source::Table { after } };
+        }
+        let source = match *table {
+            Table::Arriving { since, source } if now.since(since) < LONGEST_TABLE => source,
+            _ => Source::Update,
+        };
         self.decoder.update(batch, (now, session, source), &update)
     }
 }
@@ -178,8 +197,9 @@ fn is_ipv6(update: &BgpUpdateMessage) -> bool {
 fn parse_update(
     header: &BmpPerPeerHeader,
     body: &Bytes,
-    add_path: [bool; 2],
+    negotiated: Option<[bool; 2]>,
 ) -> Result<BgpUpdateMessage, String> {
+    let add_path = negotiated.unwrap_or_default();
     let parse = |add_path| match guarded(|| {
         parse_bgp_message(&mut body.clone(), add_path, &header.asn_length())
     })? {
@@ -188,7 +208,7 @@ fn parse_update(
     };
     match parse(add_path[0]) {
         Ok(update) if add_path[usize::from(is_ipv6(&update))] == add_path[0] => Ok(update),
-        Err(why) if add_path == [false; 2] => Err(why),
+        Err(why) if negotiated == Some([false; 2]) => Err(why),
         first => parse(!add_path[0]).or(first),
     }
 }

@@ -45,7 +45,7 @@ impl Files {
             files.size += metadata.len();
             // A pipe can be read only once.
             let keep = index < KEPT_OPEN || !metadata.is_file();
-            let progress = if keep { files.progress.clone() } else { Arc::default() };
+            let progress = keep.then(|| files.progress.clone());
             let file = MrtFile::open(path, progress).with_context(unreadable)?;
             if let Some(turn) = file.turn() {
                 files.turns.push(Reverse((turn, index)));
@@ -65,7 +65,7 @@ impl Files {
 
     /// Whether the path is a file that starts with an MRT record.
     pub fn is_mrt(path: &Path) -> bool {
-        path.is_file() && MrtFile::open(path, Arc::default()).is_ok_and(|it| it.turn().is_some())
+        path.is_file() && MrtFile::open(path, None).is_ok_and(|it| it.turn().is_some())
     }
 
     /// The time of the earliest record.
@@ -78,7 +78,7 @@ impl Files {
         let mut batch = Batch::default();
         while let Some(Reverse((_, index))) = self.turns.pop() {
             let path = &self.paths[index];
-            let reopen = || MrtFile::open(path, self.progress.clone());
+            let reopen = || MrtFile::open(path, Some(self.progress.clone()));
             let mut file = match self.open[index].take().map_or_else(reopen, Ok) {
                 Ok(file) => file,
                 Err(error) => {

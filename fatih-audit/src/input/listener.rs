@@ -76,7 +76,10 @@ fn serve(
     if !connection.began() {
         return eprintln!("warning: {router} connected but is no BMP feed: {error}");
     }
-    let events = vec![(Time::now(), Event::FeedLost { router, why: error.to_string() })];
+    let events = vec![(
+        Time::now(),
+        Event::FeedLost { feed: connection.feed, router, why: error.to_string() },
+    )];
     // This fails only when the audit has stopped listening.
     _ = batches.send(Batch { events, ..Batch::default() });
     // Before the socket closes, so that a router which reconnects at once finds its slot free.

@@ -1,6 +1,7 @@
 //! MRT files and BMP feeds, turned into one stream of events.
 
 mod bmp;
+mod compression;
 pub(crate) mod files;
 pub(crate) mod listener;
 mod mrt;
@@ -77,6 +78,7 @@ pub(crate) enum Event {
         router: IpAddr,
     },
     FeedLost {
+        feed: Feed,
         router: IpAddr,
         why: String,
     },

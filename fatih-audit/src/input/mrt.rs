@@ -1,14 +1,10 @@
 //! One MRT file (RFC 6396), read a record at a time.
 
 use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, Read},
+    io,
     net::IpAddr,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::AtomicU64},
 };
 
 use bgpkit_parser::{
@@ -19,7 +15,7 @@ use bgpkit_parser::{
     },
 };
 
-use super::{Batch, Event, Feed, Session, Source, guarded, update::Decoder};
+use super::{Batch, Event, Feed, Session, Source, compression, guarded, update::Decoder};
 use crate::time::{DAY, HOUR, MINUTE, Time};
 
 /// Tables closer together than this are views of one moment, such as from two collectors.
@@ -31,7 +27,7 @@ const MULTICAST_TABLES: [u16; 4] = [3, 5, 9, 11];
 
 pub(super) struct MrtFile {
     path: PathBuf,
-    reader: Box<dyn Read + Send>,
+    reader: compression::Reader,
     next: Option<RawMrtRecord>,
     /// The place of `next`: the number of the record, and its offset once decompressed.
     place: (u64, u64),
@@ -50,17 +46,9 @@ struct Table {
 }
 
 impl MrtFile {
-    /// Opens the file and reads its first record. `progress` counts the bytes taken from disk.
-    pub fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Self> {
-        let mut file = BufReader::with_capacity(1 << 16, Counted(File::open(path)?, progress));
-        // By content, not name. A plain file begins with a time, which may well start with "BZh".
-        let reader: Box<dyn Read + Send> = match file.fill_buf()? {
-            [0x1f, 0x8b, 8, ..] => buffered(flate2::bufread::MultiGzDecoder::new(file)),
-            [b'B', b'Z', b'h', _, 0x31 | 0x17, ..] => {
-                buffered(bzip2::bufread::MultiBzDecoder::new(file))
-            }
-            _ => Box::new(file),
-        };
+    /// Opens the file and reads its first record. See [`compression::open`] for `progress`.
+    pub fn open(path: &Path, progress: Option<Arc<AtomicU64>>) -> io::Result<Self> {
+        let reader = compression::open(path, progress)?;
         let mut file = Self {
             path: path.to_owned(),
             reader,
@@ -124,15 +112,14 @@ impl MrtFile {
     }
 
     fn advance(&mut self) {
-        let error = match chunk_mrt_record(&mut Strict(&mut self.reader)) {
+        let error = match chunk_mrt_record(&mut self.reader) {
             Ok(record) => return self.next = Some(record),
             Err(error) => error.error,
         };
         self.stopped = Some(match error {
             ParserError::EofExpected => return,
             ParserError::IoError(error) | ParserError::EofError(error) => {
-                let cut = error.kind() == io::ErrorKind::UnexpectedEof || error.to_string() == CUT;
-                match cut {
+                match compression::is_cut_short(&error) {
                     true => format!("cut short in {}", self.place()),
                     false => format!("unreadable from {}: {error}", self.place()),
                 }
@@ -275,33 +262,5 @@ fn holds_received_routes(record: &RawMrtRecord) -> bool {
         EntryType::TABLE_DUMP_V2 => !matches!(subtype, 6 | 7 | 12),
         EntryType::BGP4MP | EntryType::BGP4MP_ET => !matches!(subtype, 6 | 7 | 10 | 11),
         _ => false,
-    }
-}
-
-fn buffered(reader: impl Read + Send + 'static) -> Box<dyn Read + Send> {
-    Box::new(BufReader::with_capacity(1 << 16, reader))
-}
-
-struct Counted(File, Arc<AtomicU64>);
-
-impl Read for Counted {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.0.read(buffer)?;
-        self.1.fetch_add(count as u64, Ordering::Relaxed);
-        Ok(count)
-    }
-}
-
-const CUT: &str = "the compressed data ends early";
-
-/// Between two records the parser takes an early end of compressed data for the end of the file.
-struct Strict<R>(R);
-
-impl<R: Read> Read for Strict<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => io::Error::other(CUT),
-            _ => error,
-        })
     }
 }

@@ -11,7 +11,7 @@ use bgpkit_parser::{
 };
 use smallvec::SmallVec;
 
-use super::{Batch, Event, Nlri, Session, Source};
+use super::{Batch, Event, Feed, Nlri, Session, Source};
 use crate::{
     model::{Asn, Path},
     time::Time,
@@ -89,6 +89,10 @@ impl Decoder {
             }
         }
         hops.dedup();
+        // FRR reports a route with its own AS put in front, as if it were sending it on.
+        if session.feed != Feed::FILES && hops.get(1) == Some(&session.asn) {
+            hops.remove(0);
+        }
         // An internal peer sends its own AS's routes with an empty path.
         if hops.is_empty() && session.asn != 0 {
             hops.push(session.asn);

@@ -59,5 +59,7 @@ pub(crate) fn parse_prefix(text: &str) -> Result<IpNet> {
 /// Reads `64500` or `AS64500`. The dotted form is refused: `1.10` could be a mangled `1.100`.
 fn parse_asn(text: &str) -> Result<Asn> {
     let digits = text.trim().trim_start_matches(['A', 'S', 'a', 's']);
-    digits.parse().map_err(|_| anyhow!("`{}` is not an AS number such as 64500", printable(text)))
+    digits
+        .parse()
+        .map_err(|_| anyhow!("`{}` is not an AS number; write each like AS64500", printable(text)))
 }

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use crate::{
-    checks::{Alarm, Subject, changes::Change},
+    checks::{Alarm, Subject, assertions::contradiction, changes::Change},
     finding::{Kind, Severity, Trust},
     model::{Asn, Destination, Model, PeerId},
     time::Time,
@@ -41,9 +41,7 @@ impl Case {
         let began = match alarm.subject {
             // A contradiction begins with the later of the two statements.
             Subject::Contradicting(neighbour) => {
-                crate::checks::assertions::contradiction(model, destination, &route, neighbour)?
-                    .since
-                    .max(route.since)
+                contradiction(model, destination, &route, neighbour)?.since.max(route.since)
             }
             _ => route.since,
         };

@@ -122,6 +122,11 @@ impl Ledger {
         self.incidents.keys().filter_map(|id| self.finding(id))
     }
 
+    /// After a long gap nothing can be said of how the cases ended, and nothing continues them.
+    pub fn stop_following(&mut self) {
+        self.following.clear();
+    }
+
     /// Forgets the incidents that ended before the time, which bounds an audit that never stops.
     pub fn forget(&mut self, before: Time) {
         self.incidents.retain(|_, members| {

@@ -160,6 +160,27 @@ impl Model {
         }
     }
 
+    /// Origins that share a prefix, or a block, without dispute will explain each other later.
+    pub fn learn_partners(&mut self, slot: Slot, origins: &[Asn]) {
+        let destination = &self.prefixes[slot];
+        let around = self.blocks_around(self.prefixes.prefix(slot)).next().map(|(_, it)| it);
+        let others = destination.claims.iter().chain(around.iter().flat_map(|it| &it.claims));
+        let mut pairs = Vec::new();
+        for claim in origins.iter().filter_map(|origin| destination.claim(*origin)) {
+            for other in others.clone().filter(|other| other.origin != claim.origin) {
+                if self.accepts(&claim.record) && self.accepts(&other.record) {
+                    let tabled = claim.record.tabled && other.record.tabled;
+                    pairs.push((partners(claim.origin, other.origin), tabled));
+                }
+            }
+        }
+        for (pair, tabled) in pairs {
+            let record = self.partners.entry(pair).or_default();
+            record.mark(self.now);
+            record.tabled |= tabled;
+        }
+    }
+
     pub fn dispute_claim(&mut self, slot: Slot, origin: Asn) {
         if let Some(claim) = self.prefixes[slot].claim_mut(origin) {
             claim.record.disputed = true;
@@ -180,10 +201,11 @@ impl Model {
         for slot in self.prefixes.slots() {
             for index in 0..self.prefixes[slot].routes.len() {
                 let route = self.prefixes[slot].routes[index];
-                if !route.withdrawn {
+                if !route.withdrawn && !self.peers.view(route.session).lost {
                     self.learn(slot, route.path, false, false);
                 }
             }
+            self.learn_partners(slot, &self.origins(&self.prefixes[slot]));
         }
     }
 

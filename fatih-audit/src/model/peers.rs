@@ -39,6 +39,8 @@ pub(crate) struct View {
     pub in_table: bool,
     /// Whether the model may hold routes from it.
     pub has_routes: bool,
+    /// Its feed is gone, so its routes are only the last that were known.
+    pub lost: bool,
     families: [bool; 2],
     minute: u32,
     /// Unheard prefixes in `minute`, and in the one before.
@@ -55,6 +57,7 @@ impl Peers {
             whole: session.feed != Feed::FILES,
             in_table: false,
             has_routes: false,
+            lost: false,
             families: [false; 2],
             minute: 0,
             unheard: [0; 2],
@@ -81,7 +84,7 @@ impl Peers {
     /// Notes an announcement. It is `unheard` if the session had never named the prefix.
     pub fn heard(&mut self, id: SessionId, prefix: IpNet, now: Time, unheard: bool) {
         let view = &mut self.sessions[id.0 as usize];
-        view.has_routes = true;
+        (view.has_routes, view.lost) = (true, false);
         if !std::mem::replace(&mut view.families[family(prefix)], true) {
             self.speakers[family(prefix)].insert(view.peer);
         }
@@ -102,6 +105,10 @@ impl Peers {
     /// resending their tables, but a route that is really new is news to all who take it.
     pub fn quorum(&self, prefix: IpNet) -> usize {
         self.speakers[family(prefix)].len().div_ceil(4).clamp(2, 5)
+    }
+
+    pub fn lose(&mut self, feed: Feed) {
+        self.sessions.iter_mut().for_each(|(session, view)| view.lost |= session.feed == feed);
     }
 
     /// After a long gap, the peers may be others.

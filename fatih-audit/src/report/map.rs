@@ -13,7 +13,7 @@ use crate::{
 const SIDE: f64 = 512.0;
 /// The gap between the square and the line of AS numbers.
 const MARGIN: f64 = 26.0;
-const MOST_LINES: usize = 1500;
+const MOST_LINES: usize = 600;
 
 /// The map of one family, or `None` if nothing happened in it. `recent` is the day that is bright.
 pub(super) fn draw<'a>(
@@ -63,7 +63,7 @@ pub(super) fn draw<'a>(
     let name = if ipv6 { "IPv6, 2000::/3" } else { "IPv4" };
     Some(format!(
         "<figure><svg viewBox=\"-48 -48 608 608\" role=\"group\" aria-label=\"Origin changes in {name}\">\
-         {}{layers}</svg><figcaption>{name}</figcaption></figure>",
+         {layers}{}</svg><figcaption>{name}</figcaption></figure>",
         frame(ipv6)
     ))
 }
