@@ -1,0 +1,106 @@
+//! A slot holds the keys and counters of one segment at one of its ends.
+
+use crate::hash::{Key, SampleKey};
+
+/// The most slots of one router.
+pub const SLOTS: usize = 1 << 14;
+
+/// How the kernel records a segment's packets.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+#[cfg_attr(feature = "bytes", derive(bytemuck::Pod, bytemuck::Zeroable))]
+pub struct Slot {
+    /// Bit `i` is set while `key[i]` is in use. With neither, packets are only counted.
+    pub keys: u16,
+    /// One packet in 2^`level` is recorded.
+    pub level: u16,
+    /// Non-zero while the segment's rounds are being judged.
+    pub live: u32,
+    /// The sampling secret.
+    pub sample: SampleKey,
+    /// The keys of even and odd epochs.
+    pub key: [Key; 2],
+}
+
+/// A slot's cumulative counters on one CPU.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "bytes", derive(bytemuck::Pod, bytemuck::Zeroable))]
+pub struct Counters {
+    /// Wire packets.
+    pub packets: u64,
+    /// Records that found no room in the ring.
+    pub overruns: u64,
+    /// Packets that fit the path, but share a buffer with ones that do not and may die with them.
+    pub doubtful: u64,
+    /// The period that `burst` counts in.
+    pub period: u32,
+    /// Records in that period.
+    pub burst: u32,
+}
+
+/// Everything that arrived on one interface, on one CPU.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "bytes", derive(bytemuck::Pod, bytemuck::Zeroable))]
+pub struct Load {
+    /// Wire packets.
+    pub packets: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+/// What became of a packet that this router sent to another. Indexes the coverage counters.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Coverage {
+    /// It belongs to a segment that is being judged.
+    Watched,
+    /// The next router is its last, so it enters no segment.
+    LastHop,
+    /// Its segment is starting or blind.
+    Unjudged,
+    /// A router at the far end has no agent.
+    NoAgent,
+    /// A route outside OSPF may take it out of the network on the way.
+    Override,
+    /// OSPF has no route to its destination.
+    NoRoute,
+    /// OSPF has no route to its source.
+    UnknownSource,
+    /// Its source is not expected on this link.
+    Stray,
+    /// Its TTL ends on the way.
+    Expiring,
+    /// It is too big for a later link, or is a fragment that such a link may have made.
+    TooBig,
+    /// A declared filter or NAT applies to it.
+    Declared,
+    /// It is multicast.
+    Multicast,
+    /// Its headers are cut short or contradict its length.
+    Malformed,
+    /// It belongs to more segments than there is room for.
+    NoRoom,
+}
+
+/// The number of coverage counters, rounded up for masking.
+pub const COVERAGES: usize = 16;
+
+impl Coverage {
+    /// Every reason why a packet bound for a distant router is not watched, with its name.
+    pub const GAPS: [(Self, &'static str); 12] = [
+        (Self::Unjudged, "unjudged"),
+        (Self::NoAgent, "no-agent"),
+        (Self::Override, "override"),
+        (Self::NoRoute, "no-route"),
+        (Self::UnknownSource, "unknown-source"),
+        (Self::Stray, "stray"),
+        (Self::Expiring, "ttl"),
+        (Self::TooBig, "too-big"),
+        (Self::Declared, "declared"),
+        (Self::Multicast, "multicast"),
+        (Self::Malformed, "malformed"),
+        (Self::NoRoom, "no-room"),
+    ];
+}

@@ -1,0 +1,143 @@
+//! Lookups in the table: from a packet to its neighbour and its run of slots.
+
+use fatih_common::{
+    record::{Address, MAPPED, Record},
+    table::{ENTRIES, FILTERS, Filter, PORTS, PROBES, Port, Table, WORDS},
+};
+
+use crate::{
+    hook::{opaque, repeat},
+    scratch::Scratch,
+};
+
+/// The five words from `at` on.
+#[inline(always)]
+pub fn words(table: &Table, at: u32) -> &[u32; 5] {
+    let at = opaque(at as usize) & (WORDS - 1);
+    // SAFETY: `words` has slack beyond `WORDS`.
+    unsafe { &*table.words.as_ptr().add(at).cast() }
+}
+
+#[inline(always)]
+pub fn port(table: &Table, ifindex: u32, mac: u64) -> Option<&Port> {
+    let home = Port::hash(ifindex, mac);
+    for probe in 0..PROBES {
+        let port = &table.ports[opaque(home + probe) & (PORTS - 1)];
+        if port.ifindex == 0 {
+            break;
+        }
+        if port.ifindex == ifindex && port.mac == mac {
+            return Some(port);
+        }
+    }
+    None
+}
+
+/// The classes of the range that holds `address`.
+#[inline(never)]
+pub fn classes_v4(table: &Table, address: u32) -> u32 {
+    let block = opaque((address >> 16) as usize) & 0xffff;
+    let mut low = table.root[block];
+    let mut len = table.root[block + 1].wrapping_sub(low).wrapping_add(1);
+    for _ in 0..17 {
+        if len <= 1 {
+            break;
+        }
+        let half = len / 2;
+        let start = words(table, table.layout.v4.wrapping_add(low.wrapping_add(half) << 1))[0];
+        // No branch: with varied addresses it would be mispredicted half of the time.
+        let below = (opaque((address as usize).wrapping_sub(start as usize)) >> 32) as u32;
+        low = low.wrapping_add(half & !below);
+        len = len.wrapping_sub(half);
+    }
+    words(table, table.layout.v4.wrapping_add(low << 1))[1]
+}
+
+#[inline(never)]
+pub fn classes_v6(table: &Table, high: u64, low_half: u64) -> u32 {
+    if high == 0 && low_half >> 32 == MAPPED >> 32 {
+        return 0;
+    }
+    let mut at = table.layout.v6;
+    let mut len = table.layout.v6_len;
+    for _ in 0..19 {
+        if len <= 1 {
+            break;
+        }
+        let half = len / 2;
+        let step = half.wrapping_mul(5);
+        let start = words(table, at.wrapping_add(step));
+        // A 128-bit subtraction in 32-bit limbs; the last borrow says which is greater.
+        let mut borrow = 0i64;
+        let limbs = [low_half as u32, (low_half >> 32) as u32, high as u32, (high >> 32) as u32];
+        for (limb, start) in limbs.into_iter().zip([start[3], start[2], start[1], start[0]]) {
+            borrow = opaque((i64::from(limb) - i64::from(start) + borrow) as usize) as i64 >> 32;
+        }
+        at = at.wrapping_add(step & !(borrow as u32));
+        len = len.wrapping_sub(half);
+    }
+    words(table, at)[4]
+}
+
+/// The run that the profile at `profile` holds for `key`, or zero.
+#[inline(never)]
+pub fn run(table: &Table, profile: u32, key: u32) -> u32 {
+    // Entries are sorted by key.
+    let mut at = profile.wrapping_add(1);
+    let mut len = words(table, profile)[0] >> 1;
+    if len == 0 {
+        return 0;
+    }
+    for _ in 0..ENTRIES.ilog2() {
+        if len <= 1 {
+            break;
+        }
+        let half = len / 2;
+        let found = words(table, at.wrapping_add(half << 1))[0];
+        let below = (opaque((key as usize).wrapping_sub(found as usize)) >> 32) as u32;
+        at = at.wrapping_add(half << 1 & !below);
+        len = len.wrapping_sub(half);
+    }
+    let entry = words(table, at);
+    if entry[0] == key { entry[1] } else { 0 }
+}
+
+struct Search<'a> {
+    table: &'a Table,
+    scratch: &'a mut Scratch,
+}
+
+/// Whether one of the filters whose bits are in `which` applies to the packet.
+#[inline(always)]
+pub fn declared(table: &Table, scratch: &mut Scratch, which: u32) -> bool {
+    // Each filter that does not match clears its bit.
+    scratch.matched = which;
+    let mut search = Search { table, scratch };
+    repeat(FILTERS as u32, try_filter, &mut search);
+    search.scratch.matched != 0
+}
+
+extern "C" fn try_filter(index: u32, search: &mut Search) -> i64 {
+    let index = opaque(index as usize) & (FILTERS - 1);
+    let scratch = &mut *search.scratch;
+    if scratch.matched >> index & 1 == 1 && matches(&search.table.filters[index], &scratch.record) {
+        return 1;
+    }
+    scratch.matched &= !(1 << index);
+    i64::from(scratch.matched == 0)
+}
+
+#[inline(always)]
+fn matches(filter: &Filter, record: &Record) -> bool {
+    let within = |address: &Address, [network, mask]: &[Address; 2]| {
+        (address[0] & mask[0] ^ network[0]) | (address[1] & mask[1] ^ network[1]) == 0
+    };
+    let fragment = record.flags & Record::FRAGMENT != 0;
+    within(&record.source, &filter.source)
+        && within(&record.destination, &filter.destination)
+        && (filter.protocol == Filter::ANY || filter.protocol == u16::from(record.protocol))
+        // A fragment's port is unknown, so it may be any.
+        && (fragment
+            || filter.fragments == 0
+                && (filter.ports[0]..=filter.ports[1]).contains(&record.ports[1]))
+}

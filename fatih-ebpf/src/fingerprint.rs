@@ -1,0 +1,168 @@
+//! Fingerprints each sampled wire packet of a buffer, and hands its record to the agent.
+
+use aya_ebpf::{
+    bindings::{BPF_RB_AVAIL_DATA, BPF_RB_NO_WAKEUP, BPF_RB_RING_SIZE},
+    helpers::bpf_ktime_get_ns,
+};
+use fatih_common::{
+    hash::{self, BLOCK, GROUP, Key, Sip},
+    record::Record,
+    slot::{Counters, Slot},
+};
+
+use crate::{
+    headers::TCP,
+    hook::{Hook, opaque, repeat},
+    maps,
+    scratch::{CHUNK, Scratch, in_block},
+};
+
+/// A slot with more records than this in a period of 2^27 ns yields the end of a filling ring.
+const BURST: u32 = 2048;
+
+struct Job<'a, H> {
+    hook: H,
+    scratch: &'a mut Scratch,
+    slot: &'a Slot,
+    counters: &'a mut Counters,
+}
+
+#[inline(always)]
+pub fn record<H: Hook>(hook: H, scratch: &mut Scratch, slot: &Slot, counters: &mut Counters) {
+    if scratch.record.flags & Record::OPAQUE != 0 {
+        scratch.record.fingerprint = [0; 2];
+        scratch.record.draw = 0;
+        submit(scratch, counters);
+        return;
+    }
+    let packets = scratch.packets - scratch.first;
+    repeat(packets, wire_packet::<H>, &mut Job { hook, scratch, slot, counters });
+}
+
+extern "C" fn wire_packet<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
+    let scratch = &mut *job.scratch;
+    let index = index.wrapping_add(scratch.first);
+    let skipped = index.wrapping_mul(scratch.stride);
+    let payload_len = (scratch.len - scratch.header_len).wrapping_sub(skipped).min(scratch.stride);
+    scratch.payload_at = scratch.start + scratch.header_len + skipped;
+    scratch.payload_len = payload_len;
+    scratch.failed = 0;
+
+    let tcp = scratch.record.protocol == TCP && scratch.header_len != scratch.transport;
+    let sequence = if tcp { scratch.sequence.wrapping_add(skipped) } else { 0 };
+    let record = &scratch.record;
+    let fold = |[high, low]: [u64; 2]| (high ^ high >> 32 ^ low ^ low >> 32) as u32;
+    let addresses = [fold(record.source), fold(record.destination)];
+    let ports = [u32::from(record.ports[0]) << 16 | u32::from(record.ports[1]), payload_len];
+    // TCP's header tells its packets apart, so those outside the sample are never read.
+    if tcp {
+        scratch.chunk.pad(0);
+        scratch.chunk.set(0, sequence);
+        scratch.chunk.set(4, scratch.acknowledged);
+    } else {
+        let len = job.hook.load::<GROUP>(scratch.payload_at, &mut scratch.chunk.0, payload_len);
+        scratch.chunk.pad(len);
+    }
+    let word = |at| [scratch.chunk.get(at), scratch.chunk.get(at + 4)];
+    let words = [addresses, ports, word(0), word(8), word(16), word(24)];
+    let draw = hash::draw(words, &job.slot.sample);
+    if !hash::sampled(draw, job.slot.level as u8) {
+        return 0;
+    }
+
+    scratch.record.draw = draw;
+    scratch.record.len = (scratch.header_len + payload_len) as u16;
+    scratch.record.tag = if tcp { sequence } else { scratch.id.wrapping_add(index) } as u16;
+    let fin = scratch.fin != 0 && index.wrapping_add(1) == scratch.packets;
+    let trailer = hash::trailer(sequence, payload_len, scratch.final_ttl as u8, fin);
+    scratch.record.fingerprint = [0; 2];
+    // The payload is there already if the draw read all of it.
+    scratch.matched = u32::from(!tcp && payload_len <= GROUP as u32);
+    if job.slot.keys & 1 != 0 {
+        job.scratch.record.fingerprint[0] = fingerprint(job, 0, trailer);
+    }
+    if job.slot.keys & 2 != 0 {
+        job.scratch.record.fingerprint[1] = fingerprint(job, 1, trailer);
+    }
+    if job.scratch.failed == 0 {
+        submit(job.scratch, job.counters);
+    } else {
+        job.counters.overruns += 1;
+    }
+    0
+}
+
+#[inline(always)]
+fn fingerprint<H: Hook>(job: &mut Job<H>, epoch: usize, trailer: u64) -> u64 {
+    let scratch = &mut *job.scratch;
+    let key = &job.slot.key[epoch];
+    let mut sip = Sip::new(key.prf);
+    sip.absorb(compress(scratch.frame.ip.0.as_ptr(), in_block(scratch.header_len), key));
+    scratch.sip = sip;
+    scratch.epoch = epoch as u32;
+    repeat(scratch.payload_len.div_ceil(BLOCK as u32), block::<H>, job);
+    job.scratch.sip.finish(trailer)
+}
+
+extern "C" fn block<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
+    let scratch = &mut *job.scratch;
+    let done = index.wrapping_mul(BLOCK as u32);
+    let left = scratch.payload_len.wrapping_sub(done);
+    let at = opaque(done as usize) & (CHUNK - BLOCK);
+    if at == 0 && scratch.matched == 0 {
+        let from = scratch.payload_at.wrapping_add(done);
+        let len = job.hook.load::<CHUNK>(from, &mut scratch.chunk.0, left);
+        if len == 0 {
+            scratch.failed = 1;
+            return 1;
+        }
+        scratch.chunk.pad(len);
+    }
+    let key = &job.slot.key[opaque(scratch.epoch as usize) & 1];
+    let word = compress(scratch.chunk.0[at..].as_ptr(), left as usize, key);
+    scratch.sip.absorb(word);
+    0
+}
+
+/// NH over the groups that hold the first `len` bytes of the block at `data`.
+#[inline(never)]
+fn compress(data: *const u8, len: usize, key: &Key) -> u64 {
+    let data = data.cast::<[u32; 2]>();
+    let mut sum = 0u64;
+    macro_rules! groups {
+        ($($group:literal)*) => {$(
+            for word in 4 * $group..4 * $group + 4 {
+                // SAFETY: both callers pass a whole block that is aligned to eight bytes.
+                sum = sum.wrapping_add(hash::nh(unsafe { *data.add(word) }, key.nh[word]));
+            }
+            if len <= GROUP * ($group + 1) {
+                return sum;
+            }
+        )*};
+    }
+    groups!(0 1 2 3 4 5 6 7);
+    sum
+}
+
+#[inline(never)]
+fn submit(scratch: &mut Scratch, counters: &mut Counters) -> u32 {
+    if scratch.record.time == 0 {
+        // SAFETY: the helper takes no arguments.
+        scratch.record.time = unsafe { bpf_ktime_get_ns() };
+    }
+    let period = (scratch.record.time >> 27) as u32;
+    if counters.period != period {
+        counters.period = period;
+        counters.burst = 0;
+    }
+    counters.burst += 1;
+    let ring = maps::ring();
+    // The last quarter of a ring is kept for quiet segments, so that a flood blinds only its own.
+    let yields = counters.burst > BURST
+        && ring.query(BPF_RB_AVAIL_DATA.into()) / 3 > ring.query(BPF_RB_RING_SIZE.into()) / 4;
+    // The agent drains on a timer: a wake-up would cost more than the record.
+    if yields || ring.output::<Record>(&scratch.record, BPF_RB_NO_WAKEUP.into()).is_err() {
+        counters.overruns += 1;
+    }
+    0
+}

@@ -1,0 +1,242 @@
+//! Reads the copied headers, and blanks in the copy what correct routers and offloads change.
+
+use fatih_common::{
+    hash::BLOCK,
+    record::{MAPPED, Record},
+};
+
+use crate::{
+    hook::repeat,
+    options::{self, Family},
+    scratch::{Scratch, in_block},
+};
+
+pub const TCP: u8 = 6;
+const UDP: u8 = 17;
+const SCTP: u8 = 132;
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const DESTINATION: u8 = 60;
+
+/// Extension headers that end past here count as payload, which leaves room for any TCP header.
+const EXTENSIONS_END: u32 = BLOCK as u32 - 64;
+
+/// Reads the addresses. `scratch.len` comes as the bytes present, and leaves as the IP length.
+#[inline(always)]
+pub fn addresses(scratch: &mut Scratch, v6: bool, offloaded: bool) -> bool {
+    let Scratch { frame, record, .. } = scratch;
+    let ip = &frame.ip;
+    let first = ip.get::<u8>(0);
+    let (version, header_len, stated) = if v6 {
+        record.source = [u64::from_be(ip.get(8)), u64::from_be(ip.get(16))];
+        record.destination = [u64::from_be(ip.get(24)), u64::from_be(ip.get(32))];
+        (6, 40, u32::from(ip.be16(4)) + 40)
+    } else {
+        record.source = [0, MAPPED | u64::from(u32::from_be(ip.get(12)))];
+        record.destination = [0, MAPPED | u64::from(u32::from_be(ip.get(16)))];
+        (4, u32::from(first & 15) * 4, u32::from(ip.be16(2)))
+    };
+    // The length field of a buffer over 64 KiB is zero.
+    let len = if offloaded { scratch.len } else { stated };
+    let valid =
+        first >> 4 == version && header_len >= 20 && header_len <= len && len <= scratch.len;
+    scratch.header_len = header_len;
+    scratch.len = len;
+    valid
+}
+
+#[inline(never)]
+pub fn ipv4(scratch: &mut Scratch) -> u32 {
+    let ip = &mut scratch.frame.ip;
+    scratch.ttl = ip.get::<u8>(8).into();
+    scratch.id = ip.be16(4).into();
+    scratch.record.protocol = ip.get(9);
+    scratch.record.flags = 0;
+    ip.set(1, 0u8); // DSCP and ECN
+    ip.set(2, 0u16); // length
+    ip.set(8, 0u8); // TTL
+    ip.set(10, 0u16); // checksum
+    if ip.be16(6) & 0x3fff == 0 {
+        ip.set(4, 0u16); // ID
+    } else {
+        scratch.record.flags = Record::FRAGMENT;
+        // Connection tracking may reassemble, and split again without DF.
+        ip.set(6, ip.get::<u8>(6) & !0x40);
+    }
+    if scratch.header_len > 20 {
+        options::blank(scratch, Family::Ipv4, 20, scratch.header_len - 20);
+    }
+    0
+}
+
+#[inline(never)]
+pub fn ipv6(mut scratch: &mut Scratch) -> u32 {
+    let ip = &mut scratch.frame.ip;
+    scratch.ttl = ip.get::<u8>(7).into();
+    scratch.id = 0;
+    scratch.record.protocol = ip.get(6);
+    scratch.record.flags = 0;
+    ip.set(0, ip.get::<u16>(0) & 0xf00f_u16.to_be()); // traffic class
+    ip.set(4, 0u16); // length
+    ip.set(7, 0u8); // hop limit
+    if matches!(scratch.record.protocol, TCP | UDP) {
+        return 0;
+    }
+    if scratch.record.protocol == HOP_BY_HOP {
+        let len = (u32::from(ip.get::<u8>(41)) + 1) * 8;
+        if 40 + len <= scratch.len.min(EXTENSIONS_END) {
+            options::blank(scratch, Family::HopByHop, 42, len - 2);
+        }
+    }
+    repeat(EXTENSIONS_END / 8, extension, &mut scratch);
+    0
+}
+
+extern "C" fn extension(_: u32, scratch: &mut &mut Scratch) -> i64 {
+    let at = in_block(scratch.header_len);
+    let fragment = scratch.record.protocol == FRAGMENT;
+    let len = match scratch.record.protocol {
+        HOP_BY_HOP | ROUTING | DESTINATION => {
+            (u32::from(scratch.frame.ip.get::<u8>(at + 1)) + 1) * 8
+        }
+        FRAGMENT => 8,
+        _ => return 1,
+    };
+    if scratch.header_len + len > scratch.len.min(EXTENSIONS_END) {
+        return 1;
+    }
+    scratch.record.protocol = scratch.frame.ip.get(at);
+    scratch.header_len += len;
+    if fragment {
+        scratch.record.flags = Record::FRAGMENT;
+    }
+    i64::from(fragment)
+}
+
+/// Whether the checksum holds only the pseudo-header's sum, as in every offloaded buffer.
+///
+/// Generic XDP may be handed such a buffer, and cannot learn how it will be split.
+#[inline(never)]
+pub fn unfinished(scratch: &Scratch) -> u32 {
+    let record = &scratch.record;
+    let field = match record.protocol {
+        TCP => 16,
+        UDP => 6,
+        _ => return 0,
+    };
+    let len = scratch.len - scratch.header_len;
+    if record.flags & Record::FRAGMENT != 0 || len < field as u32 + 2 {
+        return 0;
+    }
+    // The mapping prefix of IPv4 addresses is 0xffff, which is zero in this arithmetic.
+    let mut sum = u64::from(record.protocol) + u64::from(len);
+    for half in [record.source[0], record.source[1], record.destination[0], record.destination[1]] {
+        sum += (half >> 32) + (half & 0xffff_ffff);
+    }
+    let stated = scratch.frame.ip.be16(in_block(scratch.header_len) + field);
+    u32::from(sum % 0xffff == u64::from(stated) % 0xffff)
+}
+
+/// Reads the transport header, and works out how the buffer splits into wire packets.
+#[inline(never)]
+pub fn transport(scratch: &mut Scratch, stride: u32, stated_packets: u32) -> u32 {
+    scratch.transport = scratch.header_len;
+    scratch.record.ports = [0; 2];
+    scratch.sequence = 0;
+    scratch.fin = 0;
+    let splits = scratch.record.flags & Record::FRAGMENT == 0 && ports(scratch, stride != 0);
+    scratch.frame.ip.pad(in_block(scratch.header_len));
+
+    let payload = scratch.len - scratch.header_len;
+    scratch.stride = payload;
+    scratch.packets = 1;
+    if stride == 0 {
+        return 0;
+    }
+    if !splits {
+        scratch.record.flags |= Record::OPAQUE;
+        scratch.packets = stated_packets.max(1);
+    } else if payload > stride {
+        scratch.stride = stride;
+        scratch.packets = payload.div_ceil(stride);
+    }
+    0
+}
+
+/// Gives whether an offloaded buffer with this header splits in the plain way.
+#[inline(always)]
+fn ports(scratch: &mut Scratch, offloaded: bool) -> bool {
+    let at = in_block(scratch.header_len);
+    let present = scratch.len - scratch.header_len;
+    let Scratch { frame, record, .. } = scratch;
+    let ip = &mut frame.ip;
+    let ports = [ip.be16(at), ip.be16(at + 2)];
+    match record.protocol {
+        TCP => {
+            let len = u32::from(ip.get::<u8>(at + 12) >> 4) * 4;
+            if present < 20 || len < 20 || len > present {
+                return false;
+            }
+            record.ports = ports;
+            scratch.header_len += len;
+            tcp(scratch, at, len);
+            true
+        }
+        UDP if present >= 8 => {
+            record.ports = ports;
+            scratch.header_len += 8;
+            // What is kept of the length is how far it is from the truth.
+            let error = if offloaded { 0 } else { ip.be16(at + 4).wrapping_sub(present as u16) };
+            ip.set(at + 4, error.to_be());
+            ip.set(at + 6, 0u16); // checksum
+            // VXLAN, its port on Linux, and Geneve.
+            let tunnel = matches!(ports[1], 4789 | 8472 | 6081);
+            if tunnel {
+                record.flags |= Record::TUNNEL;
+            }
+            !tunnel
+        }
+        SCTP if present >= 12 => {
+            record.ports = ports;
+            scratch.header_len += 12;
+            ip.set(at + 8, 0u32); // checksum
+            false
+        }
+        // IPv4, IPv6 and GRE inside.
+        4 | 41 | 47 => {
+            record.flags |= Record::TUNNEL;
+            false
+        }
+        _ => false,
+    }
+}
+
+#[inline(always)]
+fn tcp(scratch: &mut Scratch, at: usize, len: u32) {
+    const FIN: u16 = 0x01;
+    const SYN: u16 = 0x02;
+    const PSH: u16 = 0x08;
+    const ACK: u16 = 0x10;
+    const URG: u16 = 0x20;
+    const ECN: u16 = 0x1c0;
+
+    let ip = &mut scratch.frame.ip;
+    let flags = ip.be16(at + 12);
+    scratch.sequence = u32::from_be(ip.get(at + 4));
+    scratch.acknowledged = u32::from_be(ip.get(at + 8));
+    scratch.fin = (flags & FIN).into();
+    ip.set(at + 4, 0u32);
+    ip.set(at + 12, (flags & !(FIN | PSH | ECN)).to_be());
+    ip.set(at + 16, 0u16); // checksum
+    if flags & URG == 0 {
+        // GRO merges packets without comparing an unused urgent pointer.
+        ip.set(at + 18, 0u16);
+    }
+    if flags & SYN != 0 {
+        if flags & ACK == 0 {
+            scratch.record.flags |= Record::SYN;
+        }
+        options::blank(scratch, Family::TcpSyn, scratch.transport + 20, len - 20);
+    }
+}

@@ -1,0 +1,137 @@
+//! What XDP and TC have in common, and the two tools that keep the verifier content.
+
+use core::{arch::asm, ffi::c_void};
+
+use aya_ebpf::{
+    bindings::{__sk_buff, xdp_md},
+    helpers::generated as helper,
+};
+
+/// A packet at one of the hooks.
+pub trait Hook: Copy {
+    const EGRESS: bool;
+    const XDP: bool;
+
+    fn ifindex(self) -> u32;
+    fn len(self) -> u32;
+
+    /// Copies `len` bytes from `offset`, across fragments. `to` has room, and `len` is not zero.
+    unsafe fn copy(self, offset: u32, to: *mut u8, len: usize) -> bool;
+
+    /// The interface that a forwarded packet came in on, else zero.
+    fn came_from(self) -> u32 {
+        0
+    }
+
+    /// The payload of each wire packet and their number, if this is an offloaded buffer.
+    fn offload(self) -> (u32, u32) {
+        (0, 0)
+    }
+
+    /// Whether a VLAN tag is held outside the data.
+    fn tagged(self) -> bool {
+        false
+    }
+
+    /// Copies up to `MAX` bytes to the start of `to`, and gives their number; zero on failure.
+    #[inline(always)]
+    fn load<const MAX: usize>(self, offset: u32, to: &mut [u8], len: u32) -> usize {
+        // Tested in this form, the verifier sees a size in 1..=MAX, also on Linux 6.1.
+        let less_one = opaque((len as usize).min(MAX).wrapping_sub(1));
+        if less_one >= MAX || to.len() < MAX {
+            return 0;
+        }
+        let len = opaque(less_one) + 1;
+        // SAFETY: `len` is in 1..=MAX, and `to` holds MAX bytes.
+        if unsafe { self.copy(offset, to.as_mut_ptr(), len) } { len } else { 0 }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Xdp(pub *mut xdp_md);
+
+impl Hook for Xdp {
+    const EGRESS: bool = false;
+    const XDP: bool = true;
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        // SAFETY: the kernel's context is valid while the program runs.
+        unsafe { (*self.0).ingress_ifindex }
+    }
+
+    #[inline(always)]
+    fn len(self) -> u32 {
+        // SAFETY: as above.
+        unsafe { helper::bpf_xdp_get_buff_len(self.0) as u32 }
+    }
+
+    #[inline(always)]
+    unsafe fn copy(self, offset: u32, to: *mut u8, len: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { helper::bpf_xdp_load_bytes(self.0, offset, to.cast(), len as u32) == 0 }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Tc<const EGRESS: bool>(pub *mut __sk_buff);
+
+impl<const EGRESS: bool> Tc<EGRESS> {
+    #[inline(always)]
+    fn buffer(&self) -> &__sk_buff {
+        // SAFETY: the kernel's context is valid while the program runs.
+        unsafe { &*self.0 }
+    }
+}
+
+impl<const EGRESS: bool> Hook for Tc<EGRESS> {
+    const EGRESS: bool = EGRESS;
+    const XDP: bool = false;
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        self.buffer().ifindex
+    }
+
+    #[inline(always)]
+    fn len(self) -> u32 {
+        self.buffer().len
+    }
+
+    #[inline(always)]
+    unsafe fn copy(self, offset: u32, to: *mut u8, len: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { helper::bpf_skb_load_bytes(self.0.cast(), offset, to.cast(), len as u32) == 0 }
+    }
+
+    #[inline(always)]
+    fn came_from(self) -> u32 {
+        self.buffer().ingress_ifindex
+    }
+
+    #[inline(always)]
+    fn offload(self) -> (u32, u32) {
+        (self.buffer().gso_size, self.buffer().gso_segs)
+    }
+
+    #[inline(always)]
+    fn tagged(self) -> bool {
+        self.buffer().vlan_present != 0
+    }
+}
+
+/// Hides a value from the optimiser, which would drop a check that only the verifier needs.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+    value
+}
+
+/// Calls `step` with 0, 1, ... until it gives 1 or `count` is reached. The verifier checks the
+/// body once instead of once for each turn.
+#[inline(always)]
+pub fn repeat<C>(count: u32, step: extern "C" fn(u32, &mut C) -> i64, context: &mut C) {
+    // SAFETY: the kernel passes `context` back to `step`, and only during this call.
+    unsafe { helper::bpf_loop(count, step as *mut c_void, (&raw mut *context).cast(), 0) };
+}

@@ -1,0 +1,53 @@
+//! The kernel programs. They only read packets, and pass every one on.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+
+mod classify;
+mod fingerprint;
+mod headers;
+mod hook;
+mod maps;
+mod observe;
+mod options;
+mod scratch;
+
+use aya_ebpf::{
+    bindings::xdp_action::XDP_PASS,
+    macros::{classifier, xdp},
+    programs::{TcContext, XdpContext},
+};
+
+use crate::hook::{Tc, Xdp};
+
+/// `TC_ACT_UNSPEC`, which is also `TCX_NEXT`: whatever else is attached still runs.
+const NEXT: i32 = -1;
+
+#[xdp(frags)]
+pub fn fatih_xdp(context: XdpContext) -> u32 {
+    observe::observe(Xdp(context.ctx));
+    XDP_PASS
+}
+
+#[classifier]
+pub fn fatih_ingress(context: TcContext) -> i32 {
+    observe::observe(Tc::<false>(context.skb.skb));
+    NEXT
+}
+
+#[classifier]
+pub fn fatih_egress(context: TcContext) -> i32 {
+    observe::observe(Tc::<true>(context.skb.skb));
+    NEXT
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses a program that can get here.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

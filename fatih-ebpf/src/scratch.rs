@@ -1,0 +1,126 @@
+//! Working memory for one packet. It lives in a map: the stack is too small, and the verifier
+//! tracks no values in maps, which keeps its work short.
+
+use fatih_common::{
+    hash::{BLOCK, GROUP, Sip},
+    record::Record,
+};
+
+use crate::hook::opaque;
+
+/// How much payload is copied at a time.
+pub const CHUNK: usize = 32 * BLOCK;
+
+#[repr(C)]
+pub struct Scratch {
+    pub record: Record,
+    pub sip: Sip,
+    /// Where the IP header starts in the packet.
+    pub start: u32,
+    /// The length from there on.
+    pub len: u32,
+    /// The length of the IP headers, and after `transport`, of all headers.
+    pub header_len: u32,
+    /// Where the transport header starts in `frame.ip`.
+    pub transport: u32,
+    /// The payload of each wire packet but the last.
+    pub stride: u32,
+    /// How many wire packets the buffer holds.
+    pub packets: u32,
+    pub sequence: u32,
+    pub acknowledged: u32,
+    /// The IPv4 ID of the first wire packet.
+    pub id: u32,
+    pub ttl: u32,
+    pub fin: u32,
+    /// The run of slots, and what became of the packet there.
+    pub run: u32,
+    pub coverage: u32,
+    /// The TTL as the current slot's last router sees it.
+    pub final_ttl: u32,
+    /// The first wire packet that the current slot takes.
+    pub first: u32,
+    /// Where the current wire packet's payload lies in the buffer, and its length.
+    pub payload_at: u32,
+    pub payload_len: u32,
+    /// The key in use, and whether a copy failed.
+    pub epoch: u32,
+    pub failed: u32,
+    pub matched: u32,
+    pub walk: Walk,
+    pub frame: Frame,
+    pub chunk: Bytes<{ CHUNK + BLOCK + GROUP }>,
+}
+
+/// The state of a walk through a header's options.
+#[repr(C)]
+pub struct Walk {
+    pub at: u32,
+    pub family: u32,
+    /// Bytes left of the current option, and whether they are blanked.
+    pub left: u32,
+    pub blank: u32,
+}
+
+/// A frame's first bytes, placed so that the IP header is aligned.
+#[repr(C, align(8))]
+pub struct Frame {
+    pub ethernet: Bytes<16>,
+    pub ip: Bytes<{ BLOCK + 2 * GROUP }>,
+}
+
+impl Frame {
+    /// The place for a frame that starts with its Ethernet header.
+    #[inline(always)]
+    pub fn whole(&mut self) -> &mut [u8] {
+        // SAFETY: both fields are plain bytes, with no padding between them.
+        unsafe { core::slice::from_raw_parts_mut((&raw mut *self).cast::<u8>().add(2), 14 + BLOCK) }
+    }
+}
+
+#[repr(C, align(8))]
+pub struct Bytes<const N: usize>(pub [u8; N]);
+
+impl<const N: usize> Bytes<N> {
+    /// Reads a number in the machine's order, at any alignment. Out of bounds it is zero.
+    #[inline(always)]
+    pub fn get<T: Copy + Default>(&self, at: usize) -> T {
+        if at > N - size_of::<T>() {
+            return T::default();
+        }
+        // SAFETY: in bounds. BPF loads need no alignment on the machines that we run on, but
+        // `read_unaligned` would be compiled to single bytes.
+        unsafe { self.0.as_ptr().add(at).cast::<T>().read_volatile() }
+    }
+
+    /// Writes a number, as `get` reads it.
+    #[inline(always)]
+    pub fn set<T: Copy>(&mut self, at: usize, value: T) {
+        if at <= N - size_of::<T>() {
+            // SAFETY: as in `get`.
+            unsafe { self.0.as_mut_ptr().add(at).cast::<T>().write_volatile(value) }
+        }
+    }
+
+    #[inline(always)]
+    pub fn be16(&self, at: usize) -> u16 {
+        u16::from_be(self.get(at))
+    }
+
+    /// Pads data that ends at `end` with zeroes to a whole group.
+    #[inline(always)]
+    pub fn pad(&mut self, end: usize) {
+        let end = opaque(end);
+        if end <= N - GROUP {
+            for word in 0..GROUP / 8 {
+                self.set(end + 8 * word, 0u64);
+            }
+        }
+    }
+}
+
+/// An offset into the first block, in a form that the verifier can bound.
+#[inline(always)]
+pub fn in_block(at: u32) -> usize {
+    opaque(at as usize) & (BLOCK - 1)
+}
