@@ -1,1 +1,25 @@
-//! fatih-core
+//! Fatih's protocol, with no I/O and no clock.
+//!
+//! Data flows one way. The [`topology`] gives the [`routing`], and that gives the [`segment`]s
+//! that a router ends. Each [`round`], the ends compare a [`summary`] of their records and reach
+//! a verdict, which may become a [`suspicion`] and a [`response`]. A [`node::Node`] does all of
+//! this for one router: it takes events with the time as an argument, and returns actions.
+
+#![forbid(unsafe_code)]
+
+pub mod bulletin;
+pub mod event;
+pub mod identity;
+pub mod message;
+pub mod node;
+pub mod response;
+pub mod round;
+pub mod routing;
+pub mod segment;
+pub mod settings;
+pub mod status;
+pub mod summary;
+pub mod suspicion;
+pub mod time;
+pub mod topology;
+pub mod wire;

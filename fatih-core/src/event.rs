@@ -1,0 +1,43 @@
+//! What goes into the suspicion log.
+
+use crate::{
+    identity::RouterId,
+    response::Remedy,
+    round::Gap,
+    segment::Path,
+    suspicion::{Signed, SuspicionId},
+    topology::{Advert, Scope},
+};
+
+/// Something that an operator should know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the variants' comments explain their fields")]
+pub enum Event {
+    /// A new suspicion, or a further kind in one, from this router or another.
+    Suspicion(Signed),
+    /// A suspicion ended. If its reporter has gone, it lapsed, and is as last signed.
+    Cleared(Signed),
+    /// What this router did about its suspicion, or why it did nothing.
+    Response { id: SuspicionId, segments: Vec<Path>, remedy: Remedy },
+    /// That response is undone.
+    Restored { id: SuspicionId, segments: Vec<Path>, remedy: Remedy },
+    /// Traffic on `segments`, or through `router`, is not being judged.
+    Blind {
+        reason: Gap,
+        segments: Vec<Path>,
+        router: Option<RouterId>,
+        records_lost: u64,
+        detail: Option<String>,
+    },
+    /// A peer answers neither directly nor by any other way.
+    PeerSilent { peer: RouterId },
+    /// One of this router and `peer` has `advert`, and the other has not. It is `disowned` if
+    /// the one that has not is its supposed author.
+    TopologyConflict {
+        peer: RouterId,
+        scope: Scope,
+        advert: Option<Advert>,
+        held_here: bool,
+        disowned: bool,
+    },
+}

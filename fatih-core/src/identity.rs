@@ -1,0 +1,130 @@
+//! Who a router is: its ID, its keys and the roster that binds them.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    net::{IpAddr, Ipv4Addr},
+};
+
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use serde::{Deserialize, Serialize};
+
+/// An OSPF router ID.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RouterId(pub Ipv4Addr);
+
+impl From<u32> for RouterId {
+    fn from(number: u32) -> Self {
+        Self(number.into())
+    }
+}
+
+impl fmt::Display for RouterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Debug for RouterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An Ed25519 public key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PublicKey(pub [u8; 32]);
+
+/// An Ed25519 signature, in its two halves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Signature(pub [[u8; 32]; 2]);
+
+/// A router's private key.
+#[derive(Debug)]
+pub struct SigningKey(Ed25519KeyPair);
+
+/// What is signed: a hash that names the purpose, so that no signature serves another.
+fn digest(purpose: &str, parts: &[&[u8]]) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new_derive_key(purpose);
+    for part in parts {
+        hasher.update(part);
+    }
+    hasher.finalize().into()
+}
+
+impl SigningKey {
+    /// The key with this secret seed.
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed"))
+    }
+
+    /// The key that the roster lists.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.public_key().as_ref().try_into().expect("Ed25519 keys have 32 bytes"))
+    }
+
+    pub(crate) fn sign(&self, purpose: &str, parts: &[&[u8]]) -> Signature {
+        let mut halves = [[0; 32]; 2];
+        halves.as_flattened_mut().copy_from_slice(self.0.sign(&digest(purpose, parts)).as_ref());
+        Signature(halves)
+    }
+}
+
+impl PublicKey {
+    pub(crate) fn signed(&self, purpose: &str, parts: &[&[u8]], signature: &Signature) -> bool {
+        UnparsedPublicKey::new(&ED25519, self.0)
+            .verify(&digest(purpose, parts), signature.0.as_flattened())
+            .is_ok()
+    }
+}
+
+/// A router that runs an agent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// What people call it.
+    pub name: String,
+    /// Its keys: one, or two while it changes from one to the other.
+    pub keys: Vec<PublicKey>,
+    /// Where its agent listens.
+    pub address: IpAddr,
+}
+
+/// Every router that runs an agent.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Roster(pub BTreeMap<RouterId, Member>);
+
+impl Roster {
+    /// A router's name, or its ID if it has no agent.
+    pub fn name(&self, router: RouterId) -> String {
+        self.0.get(&router).map_or_else(|| router.to_string(), |member| member.name.clone())
+    }
+
+    /// The router that `key` belongs to.
+    pub fn owner(&self, key: &PublicKey) -> Option<RouterId> {
+        self.0.iter().find(|(_, member)| member.keys.contains(key)).map(|(&router, _)| router)
+    }
+
+    pub(crate) fn contains(&self, router: RouterId) -> bool {
+        self.0.contains_key(&router)
+    }
+}
+
+/// Secret random numbers, expanded from a seed so that a simulation replays.
+#[derive(Debug)]
+pub(crate) struct Entropy(blake3::OutputReader);
+
+impl Entropy {
+    pub fn new(seed: &[u8; 32], purpose: &[u8]) -> Self {
+        Self(blake3::Hasher::new_keyed(seed).update(purpose).finalize_xof())
+    }
+
+    pub fn bytes<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.0.fill(&mut bytes);
+        bytes
+    }
+
+    pub fn number(&mut self) -> u64 {
+        u64::from_le_bytes(self.bytes())
+    }
+}

@@ -1,0 +1,149 @@
+//! What the node tells a judge about the world around its bundle.
+
+use std::{collections::BTreeSet, net::IpAddr, time::Duration};
+
+use super::{
+    Node,
+    history::{LONG_SETTLE, SETTLE, SLOW_SETTLE},
+};
+use crate::{
+    identity::RouterId,
+    round::{Gap, judge::Court},
+    segment::{Bundle, Path, links},
+    settings::Settings,
+    summary::Flow,
+    time::{Last, Time},
+    topology::number,
+};
+
+pub(super) struct Circumstances<'a> {
+    pub node: &'a Node,
+    pub bundle: &'a Bundle,
+    /// When the bundle's traffic last changed.
+    pub changed: Last,
+}
+
+impl Node {
+    /// How long after a change the routers of `bundle` may still forward in the old way.
+    pub(super) fn settle_time(&self, bundle: &Bundle) -> Duration {
+        match self.history.ospf_changes(self.now - LONG_SETTLE - self.settings.round * 2) {
+            0 => SETTLE,
+            _ if bundle.middles().iter().any(|&middle| self.live_pulse(middle).is_none()) => {
+                LONG_SETTLE
+            }
+            1 | 2 => SETTLE,
+            _ => SLOW_SETTLE,
+        }
+    }
+
+    /// Whether a round that closes now may hold traffic from before a change was settled.
+    pub(super) fn settling(&self, bundle: &Bundle, changed: Last) -> bool {
+        changed.within(LONG_SETTLE + self.settings.round, self.now)
+            && changed.within(self.settle_time(bundle) + self.settings.round, self.now)
+    }
+
+    /// Whether a router on `paths` lost its OSPF after `since`, or says that one of the links changed.
+    pub(super) fn disturbed(&self, paths: &[Path], since: Time) -> bool {
+        let says = |router, about| {
+            self.live_pulse(router).is_some_and(|pulse| pulse.disturbed.contains(&about))
+        };
+        paths
+            .iter()
+            .flat_map(links)
+            .any(|(a, b)| says(a, b) || says(b, a) || self.views.unrouted(b, since))
+    }
+
+    /// Whether the agents at all `ends` answer, and have this router's settings and view.
+    pub(super) fn agreed(&self, ends: &[RouterId]) -> bool {
+        let same = |end: &RouterId| {
+            *end == self.me
+                || self.live_pulse(*end).is_some_and(|pulse| {
+                    (pulse.world, pulse.settings) == (self.views.digest, self.pulse.settings)
+                })
+        };
+        ends.iter().all(same)
+    }
+}
+
+impl Court for Circumstances<'_> {
+    fn settings(&self) -> &Settings {
+        &self.node.settings
+    }
+
+    fn obstacle(&self) -> Option<(Gap, bool)> {
+        let (node, now) = (self.node, self.node.now);
+        if node.disturbed(&self.bundle.paths, now - SLOW_SETTLE) {
+            return Some((Gap::Disturbed, true));
+        }
+        // A router between may have been told something else. It gets the benefit of the doubt
+        // until it has shown its copy, or for as long as OSPF could take to deliver an LSA.
+        let doubted = |middle: &RouterId| {
+            let dispute = node.peers.get(middle).and_then(|peer| peer.dispute.as_ref());
+            dispute.is_some_and(|dispute| now - dispute.since < LONG_SETTLE)
+                && node.alternative(*middle).is_none()
+        };
+        let unprompted = || node.history.ospf_changes(now - LONG_SETTLE) == 0;
+        self.bundle.middles().iter().any(doubted).then(|| (Gap::ViewsDiffer, unprompted()))
+    }
+
+    fn settling(&self) -> bool {
+        self.node.settling(self.bundle, self.changed)
+    }
+
+    fn rerouted(&self, flow: &Flow, seen: Time) -> bool {
+        let (node, source, destination) =
+            (self.node, number(flow.source), number(flow.destination));
+        let routing = &node.plan.routing;
+        let differs = |other: &crate::routing::Routing| {
+            other.signature(source, destination) != routing.signature(source, destination)
+        };
+        node.history.changed(routing, source, destination, seen - node.settle_time(self.bundle))
+            || self
+                .bundle
+                .middles()
+                .into_iter()
+                .filter_map(|middle| node.alternative(middle))
+                .any(differs)
+    }
+
+    fn flapped(&self) -> bool {
+        let routers: BTreeSet<_> = self.bundle.paths.iter().flatten().copied().collect();
+        self.node.history.caused_by(&routers, self.node.now - LONG_SETTLE)
+    }
+
+    fn agreed(&self) -> bool {
+        let ends: Vec<_> = self.bundle.firsts().into_iter().chain(self.bundle.lasts()).collect();
+        self.node.agreed(&ends)
+    }
+
+    fn strayed(&self, source: Option<IpAddr>) -> bool {
+        let (node, routing) = (self.node, &self.node.plan.routing);
+        let name = source.map(|source| routing.source_name(routing.classes(number(source)).source));
+        let named = |stray: &u32| name.is_none_or(|name| name == *stray);
+        let says = |router: RouterId| {
+            let earlier = node.peers.get(&router).into_iter().flat_map(|peer| peer.strays.keys());
+            node.live_pulse(router)
+                .into_iter()
+                .flat_map(|pulse| &pulse.strays)
+                .chain(earlier)
+                .any(named)
+        };
+        // An agent that is down cannot say so, and for a router without one its neighbours speak.
+        let excuses = |middle: RouterId| match node.roster.contains(middle) {
+            true => {
+                node.settings.trust_statements
+                    && (node.live_pulse(middle).is_none() || says(middle))
+            }
+            false => routing.neighbours(middle).into_iter().any(says),
+        };
+        self.bundle.middles().into_iter().any(excuses)
+    }
+
+    fn inner_queue(&self) -> bool {
+        // The router after a link vouches for the one before it.
+        let queued = |(from, to): (RouterId, RouterId)| {
+            self.node.live_pulse(to).is_none_or(|pulse| pulse.queued.contains(&from))
+        };
+        self.bundle.paths.iter().any(|path| links(path).skip(1).take(path.len() - 3).any(queued))
+    }
+}

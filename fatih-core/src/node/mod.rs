@@ -1,0 +1,311 @@
+//! One router's whole part in the protocol.
+//!
+//! The `handle_*` methods take input, and [`Node::poll`] does what is due and returns the actions.
+//! Call it after any input, and at least every [`Node::TICK`].
+
+mod court;
+mod docket;
+mod flood;
+mod history;
+mod liveness;
+mod peer;
+mod rounds;
+mod standing;
+mod views;
+mod watch;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+pub use docket::{Memory, NotOurs};
+use fatih_common::{
+    record::Record,
+    slot::{Counters, Load, Slot},
+};
+
+use self::{
+    docket::Docket, flood::Board, history::History, peer::Peer, views::Views, watch::Watches,
+};
+use crate::{
+    event::Event,
+    identity::{Entropy, Roster, RouterId, SigningKey},
+    message::{Message, Pulse},
+    response::{Intent, Transition},
+    round::{LinkState, link::Links},
+    routing::Cache,
+    segment::Plan,
+    settings::Settings,
+    status::{PeerStatus, Status},
+    time::{Allowance, Last, Time, WallTime, ms, secs},
+    topology::{Database, Statement},
+};
+
+/// What the node needs done. Do them in order: keys are in place before a peer is told so, and
+/// the intent is on disk before it is acted on.
+#[derive(Clone)]
+#[expect(missing_docs, reason = "the variants' comments explain their fields")]
+pub enum Action {
+    /// Send a message, if the peer is connected.
+    Send { to: RouterId, message: Message },
+    /// Keep connections to these agents.
+    Connect(BTreeSet<RouterId>),
+    /// Drop the connection to a peer, which has gone quiet.
+    Disconnect(RouterId),
+    /// Classify packets by `plan`, whose duties have these `slots`, as far as there is room.
+    Classify { plan: Arc<Plan>, slots: Vec<Option<u16>> },
+    /// Set a slot.
+    Record { slot: u16, how: Box<Slot> },
+    /// Store this for the next start.
+    Save(Box<Memory>),
+    /// Make these the only changes to the routes.
+    Respond(Intent),
+    /// Append to the suspicion log.
+    Log(Event),
+    /// Tell the operator, outside the log.
+    Warn(String),
+}
+
+/// What a node starts from.
+pub struct Setup {
+    /// This router.
+    pub router: RouterId,
+    /// Its key.
+    pub key: Arc<SigningKey>,
+    /// All agents.
+    pub roster: Arc<Roster>,
+    /// Its settings.
+    pub settings: Settings,
+    /// Fresh secret randomness.
+    pub seed: [u8; 32],
+    /// What the last run saved.
+    pub memory: Memory,
+    /// Where to share routings with other nodes in this process.
+    pub cache: Cache,
+}
+
+/// One router's agent, without its I/O.
+pub struct Node {
+    me: RouterId,
+    key: Arc<SigningKey>,
+    roster: Arc<Roster>,
+    settings: Settings,
+    entropy: Entropy,
+    /// The time of the poll in progress.
+    now: Time,
+    wall: WallTime,
+    started: Time,
+    housekeeping: Last,
+    next_round: Time,
+    ready: bool,
+    views: Views,
+    history: History,
+    plan: Arc<Plan>,
+    watches: Watches,
+    links: Links,
+    peers: BTreeMap<RouterId, Peer>,
+    wanted: BTreeSet<RouterId>,
+    pulse: Arc<Pulse>,
+    pulsed: Last,
+    strays: BTreeMap<u32, Time>,
+    /// What this router has to state, once it is known.
+    statement: Option<Statement>,
+    board: Board,
+    docket: Docket,
+    transition: Transition,
+    intent: Option<Intent>,
+    /// Limits the log lines that are not suspicions.
+    notices: Allowance,
+    inbox: VecDeque<(RouterId, Message)>,
+    actions: Vec<Action>,
+}
+
+/// Reads a slot's counters, summed over all CPUs.
+pub type Counts<'a> = &'a dyn Fn(u16) -> Counters;
+
+impl Node {
+    /// The longest time between polls.
+    pub const TICK: Duration = ms(100);
+
+    /// A node that knows no topology yet.
+    pub fn new(now: Time, wall: WallTime, setup: Setup) -> Self {
+        let mut node = Self {
+            me: setup.router,
+            key: setup.key,
+            roster: setup.roster,
+            entropy: Entropy::new(&setup.seed, b"node"),
+            now,
+            wall,
+            started: now,
+            housekeeping: Last::default(),
+            next_round: now + setup.settings.round,
+            settings: setup.settings,
+            ready: false,
+            views: Views::new(setup.cache),
+            history: History::default(),
+            plan: Arc::default(),
+            watches: Watches::default(),
+            links: Links::new(),
+            peers: BTreeMap::new(),
+            wanted: BTreeSet::new(),
+            pulse: Arc::default(),
+            pulsed: Last::default(),
+            strays: BTreeMap::new(),
+            statement: None,
+            board: Board::default(),
+            docket: Docket::default(),
+            transition: Transition::default(),
+            intent: None,
+            notices: Allowance::new(200, secs(1)),
+            inbox: VecDeque::new(),
+            actions: Vec::new(),
+        };
+        node.recall(setup.memory);
+        node
+    }
+
+    /// Takes this router's link-state database, or nothing while its OSPF is down.
+    pub fn handle_database(&mut self, database: Option<Database>) {
+        self.views.set_own(database);
+    }
+
+    /// Takes what this router has to state. The node fills in its areas and whether OSPF runs.
+    pub fn handle_statement(&mut self, statement: Statement) {
+        self.statement = Some(statement);
+    }
+
+    /// Takes a new roster.
+    pub fn handle_roster(&mut self, roster: Arc<Roster>) {
+        self.peers.retain(|&router, _| roster.contains(router));
+        self.roster = roster;
+        self.forget_strangers();
+        self.views.stale = true;
+    }
+
+    /// Takes a record from the kernel. Hand over all that are waiting before each poll.
+    #[inline]
+    pub fn handle_record(&mut self, record: &Record) {
+        self.watches.record(record, &self.settings);
+    }
+
+    /// Takes the inbound counters of the interfaces to a neighbour.
+    pub fn handle_load(&mut self, now: Time, neighbour: RouterId, load: Load) {
+        self.links.entry(neighbour).or_default().sample(now, load);
+    }
+
+    /// Takes the state of the interfaces to a neighbour.
+    pub fn handle_link(&mut self, now: Time, neighbour: RouterId, state: LinkState) {
+        self.links.entry(neighbour).or_default().update(now, state);
+    }
+
+    /// Takes a source class of `plan` that was seen where it was not expected.
+    pub fn handle_stray(&mut self, now: Time, plan: &Plan, class: u16) {
+        self.strays.insert(plan.routing.source_name(class), now);
+    }
+
+    /// Takes a message whose frame was authenticated.
+    pub fn handle_message(&mut self, now: Time, from: RouterId, message: Message) {
+        if let Some(peer) = self.peers.get_mut(&from).filter(|_| message.within_limits()) {
+            peer.heard.set(now);
+            self.inbox.push_back((from, message));
+        }
+    }
+
+    /// Whether a round's last packets are awaited, so that the next poll should come soon.
+    pub fn is_waiting(&self) -> bool {
+        !self.watches.waiting.is_empty()
+    }
+
+    /// Does what is due.
+    pub fn poll(&mut self, now: Time, wall: WallTime, counts: Counts) -> Vec<Action> {
+        if now - self.now > secs(1) {
+            self.wake_from_pause(now);
+        }
+        (self.now, self.wall) = (now, wall);
+        self.state();
+        self.follow_topology();
+        self.answer_waiting(counts);
+        self.read_inbox(counts);
+        if self.housekeeping.due(Self::TICK - ms(10), now) || now >= self.next_round {
+            self.check_peers();
+            self.check_views();
+            self.tend_watches(counts);
+            self.read_inbox(counts);
+            self.tend_board();
+            self.tend_docket();
+            self.beat();
+        }
+        self.publish_suspicions();
+        self.follow_topology();
+        self.respond();
+        self.write_slots();
+        std::mem::take(&mut self.actions)
+    }
+
+    fn read_inbox(&mut self, counts: Counts) {
+        while let Some((from, message)) = self.inbox.pop_front() {
+            match message {
+                Message::Alive => {}
+                Message::Pulse(pulse) => self.hear_pulse(from, pulse),
+                Message::WantArea(scope) => self.supply_area(from, scope),
+                Message::Area(scope, area) => self.hear_area(from, scope, area),
+                Message::Holdings(holdings) => self.supply_bulletins(from, &holdings),
+                Message::Bulletin(bulletin) => self.hear_bulletin(from, bulletin),
+                Message::Open { bundle, session, secret } => {
+                    self.hear_open(from, bundle, session, secret, counts)
+                }
+                Message::Ask { session, step, query } => {
+                    self.hear_question(from, session, step, query, counts)
+                }
+                Message::Tell { session, step, answer } => {
+                    self.hear_answer(from, session, step, answer)
+                }
+                Message::Verdict { session, verdict } => self.hear_verdict(from, session, *verdict),
+            }
+        }
+    }
+
+    /// Sends to a peer, or to this router's own witness.
+    fn send(&mut self, to: RouterId, message: Message) {
+        if to == self.me {
+            self.inbox.push_back((to, message));
+        } else if let Some(peer) = self.peers.get_mut(&to).filter(|peer| peer.connected) {
+            peer.told.set(self.now);
+            self.actions.push(Action::Send { to, message });
+        }
+    }
+
+    fn notice(&mut self, event: Event) {
+        if self.notices.take(self.now) {
+            self.actions.push(Action::Log(event));
+        }
+    }
+
+    /// A snapshot.
+    pub fn status(&self) -> Status {
+        let peer = |&router: &RouterId| {
+            let pulse = self.live_pulse(router);
+            PeerStatus {
+                router,
+                reachable: pulse.is_some(),
+                compatible: pulse.is_none_or(|pulse| pulse.settings == self.pulse.settings),
+                agrees: pulse.is_none_or(|pulse| pulse.world == self.views.digest),
+            }
+        };
+        Status {
+            ready: self.ready,
+            bundles: self.watches.all.values().map(|watch| self.bundle_status(watch)).collect(),
+            suspicions: self.docket.standing().collect(),
+            peers: self
+                .wanted
+                .iter()
+                .filter(|&&router| self.plan.routing.node(router).is_some())
+                .map(peer)
+                .collect(),
+            intent: self.intent.clone().unwrap_or_default(),
+            routing: self.plan.routing.clone(),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Whether a full queue explains a loss.
+//!
+//! Only what the ends see for themselves counts: the waits of the packets around the lost one,
+//! the load on the last link, and their own drop counters. Those of the routers between do not.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use super::{Summary, Wait, ledger::Loss};
+use crate::{
+    identity::RouterId,
+    time::{Time, ms},
+};
+
+/// Packets this close on both sides of a loss show the queue that it met.
+const CLOSE: Duration = ms(5);
+/// A queue that a packet this far away met may have been the same one.
+const NEAR: Duration = ms(250);
+
+#[derive(Debug, Default)]
+pub(super) struct Congestion {
+    /// For the last three rounds, the ends' own drops, and whether a last link showed a queue.
+    recent: VecDeque<(u64, bool)>,
+    /// The last three round trips of the judge's question, and the least on a link that was not full.
+    trips: VecDeque<Duration>,
+    calm_trip: Option<Duration>,
+    standing: bool,
+    waits: BTreeMap<(RouterId, u32, Time), Wait>,
+}
+
+impl Congestion {
+    pub fn observe(&mut self, sent: &[Summary], received: &[Summary], round_trip: Duration) {
+        let drops =
+            sent.iter().chain(received).fold(0u64, |sum, end| sum.saturating_add(end.drops));
+        self.recent.truncate(2);
+        self.recent.push_front((drops, received.iter().any(|end| end.queued)));
+
+        // A queue that has been full ever since the session began makes no packet later than
+        // another. It shows as a link that runs flat out, and in the round trip.
+        let timings = received.iter().filter_map(|end| end.timing);
+        let held = timings.clone().map(|timing| timing.held_us).max().unwrap_or(0);
+        let rate = timings.map(|timing| timing.flat_rate).max().unwrap_or(0);
+        let trip = round_trip.saturating_sub(Duration::from_micros(held.into()));
+        self.trips.truncate(2);
+        self.trips.push_front(trip);
+        if rate == 0 && self.trips.len() > 1 {
+            self.calm_trip = Some(self.calm_trip.map_or(trip, |calm| calm.min(trip)));
+        }
+        let least = self.trips.iter().min().copied().unwrap_or(trip);
+        let queue = least.saturating_sub(self.calm_trip.unwrap_or_default());
+        self.standing = queue >= ms(2) && queue.as_secs_f64() * f64::from(rate) >= 8.0;
+    }
+
+    /// Whether there is any sign of a queue.
+    pub fn anywhere(&self) -> bool {
+        self.standing || self.recent.iter().any(|&(drops, queued)| drops > 0 || queued)
+    }
+
+    /// The packets beside `losses`, whose waits the receivers are to give in this order.
+    pub fn ask_about(&mut self, losses: &[Loss]) -> Vec<(RouterId, u32, Time)> {
+        self.waits = losses.iter().flat_map(beside).map(|packet| (packet, Wait::Unknown)).collect();
+        self.waits.keys().copied().collect()
+    }
+
+    pub fn waited(&mut self, answers: Vec<Vec<Wait>>) {
+        for waits in answers {
+            self.waits.values_mut().zip(waits).for_each(|(known, wait)| *known = wait.max(*known));
+        }
+    }
+
+    pub fn explain(&mut self, losses: &mut [Loss], inner_queue: bool) {
+        let queue_lately = inner_queue || self.recent.iter().any(|round| round.1);
+        for loss in losses.iter_mut() {
+            let (mut witnesses, mut queued) = (0, false);
+            for packet in beside(loss) {
+                let wait = self.waits.get(&packet).copied().unwrap_or(Wait::Unknown);
+                let apart = Duration::from_nanos(packet.2.0.abs_diff(loss.detail.time.0));
+                queued |=
+                    apart <= NEAR && (wait == Wait::Queued || wait == Wait::Held && inner_queue);
+                witnesses += usize::from(apart <= CLOSE && wait != Wait::Unknown);
+            }
+            // Of identical packets, nobody knows which were lost.
+            let placed = witnesses == 2 && loss.detail.copies == 1;
+            loss.congested = self.standing || queued || !placed && queue_lately;
+        }
+        self.waits.clear();
+
+        // An end counts its drops in buffers, and a buffer's packets share a time.
+        let mut allowance = self.recent.iter().fold(0u64, |sum, round| sum.saturating_add(round.0));
+        let mut buffers = BTreeMap::<_, Vec<&mut Loss>>::new();
+        for loss in losses.iter_mut().filter(|loss| !loss.congested && allowance > 0) {
+            buffers.entry((loss.sender, loss.detail.time)).or_default().push(loss);
+        }
+        let mut buffers: Vec<_> = buffers.into_values().collect();
+        buffers.sort_by_key(|buffer| std::cmp::Reverse(buffer.len()));
+        for buffer in buffers {
+            let needed = buffer.iter().map(|loss| loss.packets).min().unwrap_or(1);
+            if let Some(left) = allowance.checked_sub(needed) {
+                allowance = left;
+                buffer.into_iter().for_each(|loss| loss.congested = true);
+            }
+        }
+    }
+}
+
+fn beside(loss: &Loss) -> impl Iterator<Item = (RouterId, u32, Time)> + use<> {
+    let sender = loss.sender;
+    loss.detail.beside.into_iter().flatten().map(move |(short, time)| (sender, short, time))
+}

@@ -1,0 +1,424 @@
+//! What the judge makes of the answers: from summaries to a verdict.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use fatih_common::hash::MAX_LEVEL;
+
+use super::{
+    Gap, Marks, Query, Summary, Tally, Timing, Verdict, Victim, Wait,
+    balance::{Balance, Deficit},
+    congestion::Congestion,
+    judge::Court,
+    ledger::{Account, Differences, Findings, Grounds, Testimony},
+    predicate::{Excess, Observed, Predicate},
+    query::{MAX_DETAILS, MAX_DIFFERENCES, MAX_OPAQUE},
+    victim::{Victims, occasions},
+};
+use crate::{
+    identity::RouterId,
+    settings::SummaryKind,
+    summary::Fingerprint,
+    time::{Time, ms},
+};
+
+/// How far the judge's messages may overtake the traffic, for the counters' sake.
+const OVERTAKING: Duration = ms(20);
+/// Below this many packets a second, no flood explains a full ring.
+const FLOOD: f64 = 10_000.0;
+
+#[derive(Default)]
+pub(super) struct Hearing {
+    open: bool,
+    /// This round's summaries, in the order of the routers' IDs.
+    pub sent: Vec<Summary>,
+    pub received: Vec<Summary>,
+    /// When the last round was closed, how long it was, and the counters then.
+    closed: Time,
+    length: Duration,
+    counted: Option<(u64, u64)>,
+    /// Why this round is void because of the last.
+    tainted: Option<(Gap, bool)>,
+    /// The levels and unsplit buffers of the last three rounds.
+    recent: VecDeque<(u8, Vec<u32>)>,
+    current: Account,
+    previous: Option<Account>,
+    /// The differing packets of this round's sample, as the Bloom filter estimates them.
+    estimate: Option<u64>,
+    last_differences: u64,
+    findings: Findings,
+    candidates: Vec<Victim>,
+    observed: Observed,
+    verdict: Verdict,
+    congestion: Congestion,
+    balance: Balance,
+    victims: Victims,
+    predicate: Predicate,
+}
+
+fn sum(summaries: &[Summary], field: impl Fn(&Summary) -> u64) -> u64 {
+    summaries.iter().map(field).fold(0, u64::wrapping_add)
+}
+
+impl Hearing {
+    pub fn new(now: Time, open: bool) -> Self {
+        Self { open, closed: now, tainted: Some((Gap::Starting, false)), ..Self::default() }
+    }
+
+    pub fn marks(&self, senders: &[RouterId]) -> Vec<(RouterId, Marks)> {
+        senders
+            .iter()
+            .zip(&self.sent)
+            .filter_map(|(&sender, s)| Some((sender, s.marks.clone()?)))
+            .collect()
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Summary> + Clone {
+        self.sent.iter().chain(&self.received)
+    }
+
+    fn timings(&self) -> impl Iterator<Item = Timing> + Clone {
+        self.received.iter().filter_map(|summary| summary.timing)
+    }
+
+    pub fn next_level(&self) -> u8 {
+        self.all().map(|summary| summary.level).max().unwrap_or(0).min(MAX_LEVEL)
+    }
+
+    pub fn slack_us(&self) -> u32 {
+        self.timings().map(|timing| timing.slack_us).max().unwrap_or(0)
+    }
+
+    pub fn take_verdict(&mut self) -> Verdict {
+        std::mem::take(&mut self.verdict)
+    }
+
+    /// Takes in the summaries, and says whether the round can be judged.
+    pub fn begin(&mut self, now: Time, level: u8, round_trip: Duration, court: &dyn Court) -> bool {
+        let counted = (sum(&self.sent, |s| s.counted), sum(&self.received, |s| s.counted));
+        let before = self.counted.replace(counted).unwrap_or(counted);
+        let opaque: Vec<_> = self.all().flat_map(|summary| &summary.opaque).copied().collect();
+        let samples = (sum(&self.sent, |s| s.count), sum(&self.received, |s| s.count));
+        let (sent, received) = match level == 0 && court.settings().summary != SummaryKind::Flow {
+            true => samples,
+            false => (counted.0.saturating_sub(before.0), counted.1.saturating_sub(before.1)),
+        };
+        let tally = Tally { rounds: 1, sent, received, ..Tally::default() };
+        let scale = f64::from(1u32 << level);
+        self.current = Account {
+            began: self.closed,
+            tally,
+            level,
+            sampled: samples.0,
+            scale,
+            differences: Differences::new(),
+        };
+        (self.length, self.closed) = (now - self.closed, now);
+        (self.estimate, self.findings, self.observed) =
+            (None, Findings::default(), Observed::default());
+        self.recent.truncate(2);
+        self.recent.push_front((level, opaque));
+        self.congestion.observe(&self.sent, &self.received, round_trip);
+
+        let tainted = self.tainted.take();
+        if let Some((gap, dodged)) = self.obstacle(court).or(tainted) {
+            self.void(gap, dodged);
+            return false;
+        }
+        let timed = self.timings().map(|timing| u64::from(timing.timed)).sum::<u64>();
+        let queue_elsewhere = self.sent.iter().any(|sender| sender.queued) || court.inner_queue();
+        let late = self
+            .timings()
+            .map(|t| u64::from(t.late.min(t.timed)))
+            .filter(|_| !queue_elsewhere)
+            .sum();
+        self.observed.delay =
+            Some((timed, late, self.timings().map(|timing| timing.late_ms).max().unwrap_or(0)));
+        self.observed.tally.delayed = (sent as f64 * late as f64 / timed.max(1) as f64) as u64;
+        true
+    }
+
+    fn obstacle(&mut self, court: &dyn Court) -> Option<(Gap, bool)> {
+        let overruns = self.all().fold(0u64, |sum, summary| sum.saturating_add(summary.overruns));
+        if overruns > 0 {
+            // The counter is read after the cut, so the lost records may be the next round's.
+            self.verdict.overruns = overruns;
+            let flooded = self.current.tally.sent as f64 > FLOOD * self.length.as_secs_f64();
+            self.tainted = Some((Gap::Overrun, !flooded));
+            return self.tainted;
+        }
+        let traffic = self.sent.first().map(|summary| summary.traffic);
+        if self.all().any(|summary| summary.disturbed) {
+            Some((Gap::Disturbed, true))
+        } else if self.all().any(|summary| Some(summary.traffic) != traffic) {
+            Some((Gap::ViewsDiffer, court.agreed() && !court.settling()))
+        } else if !court.settling() && self.all().any(|summary| summary.settling) {
+            // Another end saw a change that this one missed, so whose path changed is unknown.
+            Some((Gap::Converging, court.agreed()))
+        } else if court.settling() && court.settings().summary == SummaryKind::Flow {
+            Some((Gap::Converging, court.flapped()))
+        } else if self.all().any(|summary| summary.opaque.len() == MAX_OPAQUE) {
+            Some((Gap::Offload, false))
+        } else {
+            court.obstacle()
+        }
+    }
+
+    /// Gives up on this round, and on the one before if it still waits for this one's matches.
+    pub fn void(&mut self, gap: Gap, dodged: bool) {
+        let waiting = self.previous.take().map_or(0, |previous| previous.tally.sent);
+        self.verdict.leave_out(gap, self.current.tally.sent.saturating_add(waiting));
+        (self.verdict.void, self.verdict.dodged) = (Some(gap), dodged);
+        self.balance.restart();
+    }
+
+    /// Weighs the counters, given the senders' second reading.
+    pub fn recount(&mut self, sent_after: u64, court: &dyn Court) {
+        let (sent, received) = self.counted.unwrap_or_default();
+        let tally = self.current.tally;
+        let doubt = OVERTAKING + Duration::from_micros(self.slack_us().into());
+        let margin = (tally.sent as f64 * doubt.as_secs_f64()
+            / self.length.max(ms(1)).as_secs_f64())
+        .ceil() as i64;
+        let (lost, fabricated) = self.balance.weigh(Deficit {
+            least: (sent.wrapping_sub(received) as i64).saturating_sub(margin),
+            most: (sent_after.wrapping_sub(received) as i64).saturating_add(margin),
+        });
+        let congested = self.congestion.anywhere() || court.inner_queue();
+        let excess =
+            |packets: u64| Excess { packets, among: tally.sent, occasions: packets.min(2) };
+        if court.settings().summary != SummaryKind::Flow {
+            // The sample has told what it can. The counters add loss that stays outside it.
+            if congested || court.settling() || self.open || self.last_differences > 0 {
+                self.balance.restart();
+            } else {
+                self.observed.counted_loss = excess(lost);
+            }
+            return;
+        }
+        let observed = &mut self.observed;
+        observed.tally.lost = lost;
+        observed.tally.congested = if congested { lost } else { 0 };
+        observed.counted_loss = excess(lost - observed.tally.congested);
+        if fabricated > 0 && court.strayed(None) {
+            self.verdict.leave_out(Gap::Strays, fabricated);
+        } else if !self.open {
+            observed.tally.fabricated = fabricated;
+            observed.fabrication = excess(fabricated);
+        }
+    }
+
+    /// How far apart the counts are, if the samples differ.
+    pub fn mismatch(&self) -> Option<u64> {
+        let counts = (sum(&self.sent, |s| s.count), sum(&self.received, |s| s.count));
+        let equal = counts.0 == counts.1
+            && sum(&self.sent, |s| s.digest) == sum(&self.received, |s| s.digest);
+        (!(equal || self.open && counts.0 == 0))
+            .then(|| counts.0.abs_diff(counts.1).min(u32::MAX.into()))
+    }
+
+    pub fn same_order(&self) -> bool {
+        self.current.sampled == 0
+            || sum(&self.sent, |s| s.order) == sum(&self.received, |s| s.order)
+    }
+
+    pub fn last_differences(&self) -> u64 {
+        self.last_differences
+    }
+
+    pub fn largest_sample(&self) -> u64 {
+        self.all().map(|summary| summary.count).max().unwrap_or(0)
+    }
+
+    /// The differing packets of the whole sample, if `missing` of `examined` sent were not received.
+    pub fn estimate(&mut self, examined: u64, missing: u64) -> u64 {
+        let (sent, received) =
+            (self.current.sampled as f64, sum(&self.received, |s| s.count) as f64);
+        let lost = (sent * missing as f64 / examined.max(1) as f64).max(sent - received);
+        *self.estimate.insert((lost + (received - (sent - lost))) as u64)
+    }
+
+    pub fn reconciled(&mut self, differences: Differences, level: u8) {
+        let account = &mut self.current;
+        if let Some(estimate) = self.estimate {
+            let found: u64 = differences.values().map(|surplus| surplus.unsigned_abs()).sum();
+            account.scale *= (estimate as f64 / found.max(1) as f64).max(1.0);
+            account.sampled >>= level - account.level;
+        }
+        (account.differences, account.level) = (differences, level);
+    }
+
+    /// Takes the packets that an open bundle's filters lack as its differences.
+    pub fn listed(&mut self, listed: Differences, level: u8, (examined, missing): (u64, u64)) {
+        let account = &mut self.current;
+        let found = listed.values().sum::<i64>().max(1) as f64;
+        account.scale = f64::from(1u32 << level) * (missing as f64 / found).max(1.0);
+        (account.differences, account.level, account.sampled) = (listed, level, examined);
+    }
+
+    pub fn ordered(&mut self, compared: u64, reordered: u64) {
+        let excess = &mut self.observed.reordering;
+        excess.packets += reordered;
+        excess.among += compared;
+        excess.occasions = excess.packets.min(2);
+        let share = excess.packets as f64 / excess.among.max(1) as f64;
+        let whole = self.current.level == 0
+            && self.current.sampled <= crate::summary::order::MAX_WINDOW as u64;
+        self.observed.tally.reordered =
+            if whole { excess.packets } else { (share * self.current.tally.sent as f64) as u64 };
+        self.observed.tally.estimated = !whole && excess.packets > 0;
+    }
+
+    pub fn cancel(&mut self) {
+        if let Some(previous) = &mut self.previous {
+            previous.cancel(&mut self.current.differences);
+        }
+        if self.open {
+            self.current.differences.retain(|_, surplus| *surplus > 0);
+        }
+        self.last_differences = self.current.differences.len() as u64;
+    }
+
+    /// The differences that wait to be settled.
+    pub fn unsettled(&self) -> Vec<Fingerprint> {
+        self.previous
+            .iter()
+            .flat_map(|previous| previous.differences.keys())
+            .take(MAX_DIFFERENCES)
+            .copied()
+            .collect()
+    }
+
+    /// Sorts the differences, and gives the packets whose waits would explain the losses.
+    pub fn examine(
+        &mut self,
+        now: Time,
+        testimony: Testimony,
+        court: &dyn Court,
+    ) -> Vec<(RouterId, u32, Time)> {
+        let Some(previous) = &mut self.previous else { return Vec::new() };
+        let opaque: BTreeSet<_> = self.recent.iter().flat_map(|round| &round.1).copied().collect();
+        let level = self.recent.iter().map(|round| round.0).max().unwrap_or(0);
+        let grounds = Grounds { court, now, open: self.open, level, opaque: &opaque };
+        self.findings = Findings::new(&previous.differences, testimony, &grounds);
+        let examined = (MAX_DETAILS as f64 / previous.differences.len() as f64).min(1.0)
+            / f64::from(1u32 << level.saturating_sub(previous.level));
+        previous.scale /= examined;
+        previous.sampled = (previous.sampled as f64 * examined) as u64;
+        previous.level = previous.level.max(level);
+        self.congestion.ask_about(&self.findings.losses)
+    }
+
+    pub fn waited(&mut self, waits: Vec<Vec<Wait>>) {
+        self.congestion.waited(waits);
+    }
+
+    /// Decides which losses are congestion, and gives the question that shows any victim.
+    pub fn explain_losses(&mut self, court: &dyn Court) -> Option<Query> {
+        self.congestion.explain(&mut self.findings.losses, court.inner_queue());
+        self.candidates = self.victims.candidates(&self.findings.losses);
+        let level = self.previous.as_ref().map_or(self.recent.get(1)?.0, |previous| previous.level);
+        (!self.candidates.is_empty())
+            .then(|| Query::Totals { level, victims: self.candidates.clone() })
+    }
+
+    pub fn weigh_victims(&mut self, now: Time, answers: impl Iterator<Item = Vec<u32>>) {
+        let mut totals: Vec<_> = self.candidates.drain(..).map(|victim| (victim, 0)).collect();
+        for answer in answers {
+            totals.iter_mut().zip(answer).for_each(|(total, more)| total.1 += u64::from(more));
+        }
+        let sent = self.previous.as_ref().unwrap_or(&self.current).sampled;
+        let certain = self.victims.weigh(now, &totals, &self.findings.losses, sent);
+        self.observed.singled_out = !certain.is_empty();
+        for loss in &mut self.findings.losses {
+            loss.congested &= !loss.victims().any(|victim| certain.contains(&victim));
+        }
+    }
+
+    pub fn conclude(&mut self, now: Time, court: &dyn Court) {
+        let mut current = std::mem::take(&mut self.current);
+        let began = self.previous.as_ref().unwrap_or(&current).began;
+        for (fingerprint, surplus) in std::mem::take(&mut self.findings.carried) {
+            *current.differences.entry(fingerprint).or_default() += surplus;
+        }
+        current.differences.retain(|_, surplus| *surplus != 0);
+        if let Some(previous) = self.previous.take() {
+            self.settle(previous, court);
+        }
+        if current.differences.is_empty() {
+            self.findings = Findings::default();
+            self.settle(current, court);
+        } else {
+            self.previous = Some(current);
+        }
+        let mut observed = std::mem::take(&mut self.observed);
+        self.verdict.tally = observed.tally;
+        if observed.counted_loss.packets > 0 && observed.tally.lost == 0 {
+            observed.tally.lost = observed.counted_loss.packets;
+        }
+        self.verdict.accusation = self.predicate.weigh(now, began, observed, court.settings());
+    }
+
+    /// Adds an account, with the findings on it, to what is observed.
+    fn settle(&mut self, account: Account, court: &dyn Court) {
+        let (findings, observed) = (&self.findings, &mut self.observed);
+        let scaled = |packets: u64| (packets as f64 * account.scale).round() as u64;
+        let unexplained = || findings.losses.iter().filter(|loss| !loss.congested);
+        let lost: u64 = findings.losses.iter().map(|loss| loss.packets).sum();
+        let suspect: u64 = unexplained().map(|loss| loss.packets).sum();
+        let fabricated: u64 = findings.fabricated.iter().map(|extra| extra.1).sum();
+        let modified: u64 = findings.modified.iter().map(|detail| u64::from(detail.copies)).sum();
+        let mut tally = Tally {
+            lost: scaled(lost),
+            congested: scaled(lost - suspect),
+            fabricated: scaled(fabricated),
+            modified: scaled(modified),
+            estimated: account.scale != 1.0 && lost + fabricated + modified > 0,
+            ..account.tally
+        };
+        for (&gap, &(sent, received)) in &findings.excused {
+            tally.sent = tally.sent.saturating_sub(scaled(sent));
+            tally.received = tally.received.saturating_sub(scaled(received));
+            self.verdict.leave_out(gap, scaled(sent.max(received)));
+            self.verdict.dodged |= gap == Gap::Converging && sent > 0 && court.flapped();
+        }
+        if self.open {
+            tally.received = tally.sent.saturating_sub(tally.lost);
+        }
+        self.verdict.dodged |= findings.unaccounted;
+        observed.tally += tally;
+
+        // Identical packets have no times of their own, so a round of them counts as two occasions.
+        let repeats = |packets: u64| u64::from(packets > 1);
+        observed.loss.packets += suspect;
+        observed.loss.among = observed.loss.among.saturating_add(account.sampled);
+        observed.loss.occasions += occasions(unexplained().map(|loss| loss.detail.time), ms(10))
+            + unexplained().map(|loss| repeats(loss.packets)).max().unwrap_or(0);
+        observed.fabrication.packets += fabricated;
+        observed.fabrication.among = observed.fabrication.among.saturating_add(account.sampled);
+        observed.fabrication.occasions +=
+            occasions(findings.fabricated.iter().map(|extra| extra.0.time), ms(10))
+                + findings.fabricated.iter().map(|extra| repeats(extra.1)).max().unwrap_or(0);
+        observed.modified |= modified > 0;
+        let harmed = unexplained().map(|loss| (&loss.detail, loss.packets));
+        let harmed =
+            harmed.chain(findings.fabricated.iter().map(|(detail, packets)| (detail, *packets)));
+        let harmed =
+            harmed.chain(findings.modified.iter().map(|detail| (detail, detail.copies.into())));
+        observed.flows.extend(
+            harmed.map(|(detail, packets)| (detail.flow, scaled(packets).min(u32::MAX.into()))),
+        );
+    }
+
+    /// Carries the waiting differences over to the next key.
+    pub fn translate(&mut self, new: &BTreeMap<Fingerprint, Fingerprint>) {
+        if let Some(Account { differences, .. }) = &mut self.previous {
+            *differences = differences
+                .iter()
+                .filter_map(|(old, &surplus)| Some((*new.get(old)?, surplus)))
+                .collect();
+        }
+    }
+}

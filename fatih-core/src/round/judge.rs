@@ -1,0 +1,468 @@
+//! The judge's side of a session: whom it asks what, and in which order.
+//!
+//! A clean round is one question and one answer. Every further step is taken only if needed:
+//!
+//! ```text
+//! senders close → receivers close → recount → sketch ⇄ Bloom, missing
+//!     → sequence → order → details → waits → totals → translate → verdict
+//! ```
+
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
+
+use fatih_common::hash::MAX_LEVEL;
+
+use super::{
+    Answer, Close, Gap, Query, Summary, Verdict,
+    hearing::Hearing,
+    ledger::{Differences, Testimony},
+    query::{MAX_DETAILS, MAX_DIFFERENCES},
+};
+use crate::{
+    identity::RouterId,
+    segment::Bundle,
+    settings::{Settings, SummaryKind},
+    summary::{
+        Flow, bloom, order,
+        sketch::{CAPACITY, MAX_BUCKETS, Sketch},
+    },
+    time::Time,
+};
+
+/// What the judge's router knows beyond the bundle's ends.
+pub(crate) trait Court {
+    fn settings(&self) -> &Settings;
+    /// Why no round can be judged now, and whether a router of the bundle is the cause.
+    fn obstacle(&self) -> Option<(Gap, bool)>;
+    /// Whether the bundle's traffic lately changed here.
+    fn settling(&self) -> bool;
+    /// Whether the path of this flow's packet, seen at `seen`, may not be the expected one.
+    fn rerouted(&self, flow: &Flow, seen: Time) -> bool;
+    /// Whether the bundle's own routers caused the latest changes of topology.
+    fn flapped(&self) -> bool;
+    /// Whether all ends say that they see the same network as this router.
+    fn agreed(&self) -> bool;
+    /// Whether packets from `source`, or from any, may have strayed into the bundle.
+    fn strayed(&self, source: Option<IpAddr>) -> bool;
+    /// Whether a link between two middle routers may have a queue.
+    fn inner_queue(&self) -> bool;
+}
+
+/// What is to be sent.
+pub(crate) enum Move {
+    Ask {
+        to: Vec<RouterId>,
+        step: u32,
+        query: Query,
+    },
+    Verdict(Verdict),
+    /// An end broke the protocol or lost the session.
+    Abort,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Opening,
+    Resting,
+    Senders,
+    Receivers,
+    Recount,
+    Sketch { buckets: u16, thinned: bool },
+    Bloom,
+    Missing,
+    Sequence,
+    Order,
+    Details,
+    Waits,
+    Totals,
+    Translate,
+}
+
+#[derive(Clone, Copy)]
+enum Side {
+    Senders,
+    Receivers,
+    Both,
+}
+
+type Answers = BTreeMap<RouterId, Answer>;
+
+/// A new key is installed, then runs beside the old for one whole round, then takes over.
+const OVERLAP_ROUNDS: u8 = 3;
+
+pub(crate) struct Judge {
+    bundle: Arc<Bundle>,
+    senders: Vec<RouterId>,
+    receivers: Vec<RouterId>,
+    step: Step,
+    number: u32,
+    /// The open question, when it was asked, and who has yet to answer.
+    query: Option<Query>,
+    pub asked: Time,
+    pub awaited: Vec<RouterId>,
+    answers: Answers,
+    round: u32,
+    pub closed_at: Time,
+    epoch: u32,
+    keyed_at: Time,
+    overlapped: u8,
+    level: u8,
+    /// The level of the Bloom filter or the thinned sketch.
+    thinned: u8,
+    hearing: Hearing,
+}
+
+/// Takes the same kind of answer from everyone.
+macro_rules! expect {
+    ($answers:expr, $pattern:pat => $value:expr) => {
+        $answers
+            .into_iter()
+            .map(|(from, answer)| if let $pattern = answer { Some((from, $value)) } else { None })
+            .collect::<Option<Vec<_>>>()?
+    };
+}
+
+impl Judge {
+    pub fn new(now: Time, bundle: Arc<Bundle>) -> Self {
+        let (senders, receivers): (Vec<_>, Vec<_>) =
+            (bundle.firsts().into_iter().collect(), bundle.lasts().into_iter().collect());
+        Self {
+            awaited: [&senders[..], &receivers].concat(),
+            hearing: Hearing::new(now, bundle.open),
+            bundle,
+            senders,
+            receivers,
+            step: Step::Opening,
+            number: 0,
+            query: None,
+            asked: now,
+            answers: Answers::new(),
+            round: 0,
+            closed_at: now,
+            epoch: 0,
+            keyed_at: now,
+            overlapped: 0,
+            level: 0,
+            thinned: 0,
+        }
+    }
+
+    pub fn resting(&self) -> bool {
+        self.step == Step::Resting
+    }
+
+    pub fn opening(&self) -> bool {
+        self.step == Step::Opening
+    }
+
+    /// The open question, to put again to an end whose connection was renewed.
+    pub fn repeat(&self, end: RouterId) -> Option<Move> {
+        let query = self.query.clone().filter(|_| self.awaited.contains(&end))?;
+        Some(Move::Ask { to: vec![end], step: self.number, query })
+    }
+
+    /// Begins the next round's questions.
+    pub fn close(&mut self, now: Time, settings: &Settings) -> Move {
+        self.round = self.round.wrapping_add(1);
+        self.closed_at = now;
+        if self.overlapped == OVERLAP_ROUNDS {
+            (self.epoch, self.overlapped, self.keyed_at) = (self.epoch.wrapping_add(1), 0, now);
+        } else if self.overlapped > 0 || now - self.keyed_at >= settings.key_lifetime {
+            self.overlapped += 1;
+        }
+        self.ask_to_close(now, Step::Senders)
+    }
+
+    pub fn hear(
+        &mut self,
+        now: Time,
+        from: RouterId,
+        step: u32,
+        answer: Answer,
+        court: &dyn Court,
+    ) -> Option<Move> {
+        let at =
+            self.awaited.iter().position(|&end| end == from).filter(|_| step == self.number)?;
+        if answer == Answer::Unknown {
+            return Some(Move::Abort);
+        }
+        self.awaited.swap_remove(at);
+        self.answers.insert(from, answer);
+        if !self.awaited.is_empty() {
+            return None;
+        }
+        let answers = std::mem::take(&mut self.answers);
+        if self.step == Step::Opening {
+            (self.step, self.closed_at) = (Step::Resting, now);
+            return None;
+        }
+        Some(self.advance(now, answers, court).unwrap_or(Move::Abort))
+    }
+
+    fn ask(&mut self, now: Time, step: Step, side: Side, query: Query) -> Move {
+        self.awaited = match side {
+            Side::Senders => self.senders.clone(),
+            Side::Receivers => self.receivers.clone(),
+            Side::Both => [&self.senders[..], &self.receivers].concat(),
+        };
+        self.number = self.number.wrapping_add(1).max(1);
+        (self.step, self.asked, self.query) = (step, now, Some(query.clone()));
+        Move::Ask { to: self.awaited.clone(), step: self.number, query }
+    }
+
+    fn ask_to_close(&mut self, now: Time, step: Step) -> Move {
+        let (side, marks) = match step {
+            Step::Senders => (Side::Senders, Vec::new()),
+            _ => (Side::Receivers, self.hearing.marks(&self.senders)),
+        };
+        let close = Close {
+            round: self.round,
+            epoch: self.epoch,
+            overlap: self.overlapped > 0,
+            level: self.level,
+            marks,
+        };
+        self.ask(now, step, side, Query::Close(close))
+    }
+
+    /// Takes the next step, or gives nothing if an answer does not fit its question.
+    fn advance(&mut self, now: Time, answers: Answers, court: &dyn Court) -> Option<Move> {
+        Some(match self.step {
+            Step::Opening | Step::Resting => return None,
+            Step::Senders | Step::Receivers => self.summaries(now, answers, court)?,
+            Step::Recount => {
+                let counts = expect!(answers, Answer::Count(count) => count);
+                self.hearing
+                    .recount(counts.iter().fold(0, |sum, count| count.1.wrapping_add(sum)), court);
+                self.compare(now, court)
+            }
+            Step::Sketch { buckets, thinned } => {
+                let mut difference = Sketch::new(buckets, []);
+                for (from, sketch) in expect!(answers, Answer::Sketch(sketch) => sketch) {
+                    difference.combine(&sketch, self.receivers.contains(&from)).then_some(())?;
+                }
+                self.sketched(now, difference.decode(), (buckets, thinned), court)
+            }
+            Step::Bloom => {
+                let filters = expect!(answers, Answer::Bloom(filter) => filter)
+                    .into_iter()
+                    .map(|f| f.1)
+                    .collect();
+                self.ask(
+                    now,
+                    Step::Missing,
+                    Side::Senders,
+                    Query::Missing { level: self.thinned, filters },
+                )
+            }
+            Step::Missing => {
+                let (mut examined, mut missing, mut listed) = (0u64, 0u64, Differences::new());
+                for (_, more) in expect!(answers, Answer::Missing { examined, missing, listed } => (examined, missing, listed))
+                {
+                    (examined, missing) =
+                        (examined.saturating_add(more.0), missing.saturating_add(more.1));
+                    more.2
+                        .into_iter()
+                        .for_each(|fingerprint| *listed.entry(fingerprint).or_default() += 1);
+                }
+                self.estimated(now, (examined, missing), listed, court)
+            }
+            Step::Sequence => {
+                let most = order::MAX_WINDOW / self.senders.len();
+                let orders = expect!(answers, Answer::Sequence(order) => order.into_iter().take(most).collect());
+                self.ask(
+                    now,
+                    Step::Order,
+                    Side::Receivers,
+                    Query::Order(orders.into_iter().map(|o| o.1).collect()),
+                )
+            }
+            Step::Order => {
+                for (_, (compared, reordered)) in
+                    expect!(answers, Answer::Order { compared, reordered } => (compared, reordered))
+                {
+                    self.hearing.ordered(compared.into(), reordered.min(compared).into());
+                }
+                self.settle(now, court)
+            }
+            Step::Details => {
+                let mut testimony = Testimony::new(self.hearing.unsettled().len().min(MAX_DETAILS));
+                for (from, details) in expect!(answers, Answer::Details(details) => details) {
+                    testimony.add(from, self.senders.contains(&from), details);
+                }
+                match self.hearing.examine(now, testimony, court) {
+                    beside if beside.is_empty() => self.count_victims(now, court),
+                    beside => self.ask(now, Step::Waits, Side::Receivers, Query::Waits(beside)),
+                }
+            }
+            Step::Waits => {
+                let waits = expect!(answers, Answer::Waits(waits) => waits);
+                self.hearing.waited(waits.into_iter().map(|waits| waits.1).collect());
+                self.count_victims(now, court)
+            }
+            Step::Totals => {
+                let totals = expect!(answers, Answer::Totals(totals) => totals);
+                self.hearing.weigh_victims(now, totals.into_iter().map(|totals| totals.1));
+                self.conclude(now, court)
+            }
+            Step::Translate => {
+                let pairs = expect!(answers, Answer::Translation(pairs) => pairs);
+                self.hearing.translate(&pairs.into_iter().flat_map(|pairs| pairs.1).collect());
+                self.verdict()
+            }
+        })
+    }
+
+    fn summaries(&mut self, now: Time, answers: Answers, court: &dyn Court) -> Option<Move> {
+        let coarser = answers
+            .values()
+            .filter_map(|a| if let Answer::Coarser(level) = a { Some(*level) } else { None });
+        if let Some(level) = coarser.max() {
+            self.level = Some(level).filter(|&level| level > self.level && level <= MAX_LEVEL)?;
+            return Some(self.ask_to_close(now, Step::Senders));
+        }
+        let summaries: Vec<(_, Summary)> = expect!(answers, Answer::Summary(summary) => *summary);
+        let summaries = summaries.into_iter().map(|(_, summary)| summary).collect();
+        if self.step == Step::Senders {
+            self.hearing.sent = summaries;
+            return Some(self.ask_to_close(now, Step::Receivers));
+        }
+        self.hearing.received = summaries;
+        let round_trip: Duration = now - self.asked;
+        if !self.hearing.begin(now, self.level, round_trip, court) {
+            return Some(self.verdict());
+        }
+        Some(if court.settings().summary == SummaryKind::Flow || self.level > 0 {
+            self.ask(now, Step::Recount, Side::Senders, Query::Recount)
+        } else {
+            self.compare(now, court)
+        })
+    }
+
+    fn compare(&mut self, now: Time, court: &dyn Court) -> Move {
+        let Some(apart) = self.hearing.mismatch() else { return self.check_order(now, court) };
+        // An open bundle's receivers may have any amount of other traffic.
+        if self.bundle.open && apart > CAPACITY as u64 / 2 {
+            return self.ask_for_bloom(now);
+        }
+        // Identical packets count as one difference, so a sketch may do however far apart the
+        // counts are.
+        self.ask_for_sketch(
+            now,
+            self.level,
+            (apart + self.hearing.last_differences() / 2).div_ceil(6),
+            false,
+        )
+    }
+
+    fn ask_for_sketch(&mut self, now: Time, level: u8, buckets: u64, thinned: bool) -> Move {
+        let buckets = buckets.clamp(1, MAX_BUCKETS.into()) as u16;
+        self.ask(
+            now,
+            Step::Sketch { buckets, thinned },
+            Side::Both,
+            Query::Sketch { level, buckets },
+        )
+    }
+
+    fn ask_for_bloom(&mut self, now: Time) -> Move {
+        self.thinned = self.thin(self.hearing.largest_sample(), bloom::MAX_ITEMS);
+        self.ask(now, Step::Bloom, Side::Receivers, Query::Bloom { level: self.thinned })
+    }
+
+    /// The level at which `count` packets of this round's sample become at most `most`.
+    fn thin(&self, count: u64, most: u64) -> u8 {
+        (self.level..MAX_LEVEL)
+            .find(|level| count >> (level - self.level) <= most)
+            .unwrap_or(MAX_LEVEL)
+    }
+
+    fn sketched(
+        &mut self,
+        now: Time,
+        found: Option<Vec<(crate::summary::Fingerprint, i64)>>,
+        (buckets, thinned): (u16, bool),
+        court: &dyn Court,
+    ) -> Move {
+        match found {
+            Some(found) => {
+                self.hearing.reconciled(
+                    found.into_iter().collect(),
+                    if thinned { self.thinned } else { self.level },
+                );
+                self.check_order(now, court)
+            }
+            None if thinned => {
+                self.hearing.void(Gap::Unresolved, true);
+                self.verdict()
+            }
+            None if buckets == MAX_BUCKETS || self.bundle.open => self.ask_for_bloom(now),
+            // At most one size is tried between the first and the largest, which caps the cost.
+            None => self.ask_for_sketch(
+                now,
+                self.level,
+                if buckets < 8 { 16 } else { MAX_BUCKETS.into() },
+                false,
+            ),
+        }
+    }
+
+    fn estimated(
+        &mut self,
+        now: Time,
+        (examined, missing): (u64, u64),
+        listed: Differences,
+        court: &dyn Court,
+    ) -> Move {
+        if self.bundle.open {
+            self.hearing.listed(listed, self.thinned, (examined, missing));
+            return self.check_order(now, court);
+        }
+        // The filter says how many differ. A sample small enough to reconcile says what they are.
+        let differing = self.hearing.estimate(examined, missing);
+        self.thinned =
+            self.thin(differing, MAX_DIFFERENCES as u64 / 5).max(self.level + 1).min(MAX_LEVEL);
+        self.ask_for_sketch(now, self.thinned, MAX_BUCKETS.into(), true)
+    }
+
+    fn check_order(&mut self, now: Time, court: &dyn Court) -> Move {
+        if court.settings().summary != SummaryKind::Order || self.hearing.same_order() {
+            return self.settle(now, court);
+        }
+        let most = (order::MAX_WINDOW / self.senders.len()) as u16;
+        self.ask(now, Step::Sequence, Side::Senders, Query::Sequence { level: self.level, most })
+    }
+
+    /// Turns to the round before, whose packets have had their time to arrive.
+    fn settle(&mut self, now: Time, court: &dyn Court) -> Move {
+        self.hearing.cancel();
+        let fingerprints = self.hearing.unsettled();
+        if fingerprints.is_empty() {
+            return self.count_victims(now, court);
+        }
+        let slack_us = self.hearing.slack_us();
+        self.ask(now, Step::Details, Side::Both, Query::Details { fingerprints, slack_us })
+    }
+
+    fn count_victims(&mut self, now: Time, court: &dyn Court) -> Move {
+        match self.hearing.explain_losses(court) {
+            Some(query) => self.ask(now, Step::Totals, Side::Senders, query),
+            None => self.conclude(now, court),
+        }
+    }
+
+    fn conclude(&mut self, now: Time, court: &dyn Court) -> Move {
+        self.hearing.conclude(now, court);
+        let pending = self.hearing.unsettled();
+        if self.overlapped == OVERLAP_ROUNDS && !pending.is_empty() {
+            return self.ask(now, Step::Translate, Side::Both, Query::Translate(pending));
+        }
+        self.verdict()
+    }
+
+    fn verdict(&mut self) -> Move {
+        (self.step, self.query) = (Step::Resting, None);
+        let verdict = Verdict { level: self.level, ..self.hearing.take_verdict() };
+        self.level = self.hearing.next_level();
+        Move::Verdict(verdict)
+    }
+}

@@ -1,0 +1,211 @@
+//! A round's differences wait one round for their match, and are then told apart.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fatih_common::{hash::sampled, record::Record};
+
+use super::{Detail, Gap, Tally, Victim, judge::Court, witness::address_pair};
+use crate::{
+    identity::RouterId,
+    summary::Fingerprint,
+    time::{Time, ms},
+};
+
+/// How many more of each fingerprint were sent than received.
+pub(super) type Differences = BTreeMap<Fingerprint, i64>;
+
+/// A closed round that is not settled yet.
+#[derive(Debug, Default)]
+pub(super) struct Account {
+    pub began: Time,
+    /// Its totals, and what was measured on it.
+    pub tally: Tally,
+    pub differences: Differences,
+    /// The level of the sample that the differences are of.
+    pub level: u8,
+    /// The packets sent in that sample.
+    pub sampled: u64,
+    /// How many packets each difference stands for.
+    pub scale: f64,
+}
+
+impl Account {
+    /// Strikes out what the next round's differences make up for.
+    pub fn cancel(&mut self, next: &mut Differences) {
+        self.differences.retain(|fingerprint, old| {
+            if let Some(new) = next.get_mut(fingerprint).filter(|new| new.signum() != old.signum())
+            {
+                let matched = old.abs().min(new.abs()) * old.signum();
+                *old -= matched;
+                *new += matched;
+            }
+            *old != 0
+        });
+        next.retain(|_, surplus| *surplus != 0);
+    }
+}
+
+/// Identical packets that are lost.
+#[derive(Debug)]
+pub(super) struct Loss {
+    pub sender: RouterId,
+    pub detail: Detail,
+    pub packets: u64,
+    /// Whether a full queue explains it.
+    pub congested: bool,
+}
+
+impl Loss {
+    pub fn victims(&self) -> impl Iterator<Item = Victim> + use<> {
+        Victim::all(self.detail.flow, self.detail.shape.2)
+    }
+}
+
+/// What became of an account's differences. Counts are of the sample.
+#[derive(Debug, Default)]
+pub(super) struct Findings {
+    pub losses: Vec<Loss>,
+    pub modified: Vec<Detail>,
+    pub fabricated: Vec<(Detail, u64)>,
+    /// For each reason, the packets sent and the packets received that cannot be judged.
+    pub excused: BTreeMap<Gap, (u64, u64)>,
+    /// Identical packets that may be in flight even now.
+    pub carried: Differences,
+    /// Whether an end left out a packet that its own sketch held.
+    pub unaccounted: bool,
+}
+
+/// One side's word on a fingerprint: who saw it first, and how often all did.
+type Sighting = Option<(RouterId, Detail)>;
+
+/// The details from the senders, and from the receivers.
+pub(super) struct Testimony(pub Vec<[Sighting; 2]>);
+
+impl Testimony {
+    pub fn new(asked: usize) -> Self {
+        Self(vec![[None, None]; asked])
+    }
+
+    pub fn add(&mut self, witness: RouterId, sender: bool, details: Vec<Detail>) {
+        for detail in details {
+            match self
+                .0
+                .get_mut(usize::from(detail.index))
+                .map(|sides| &mut sides[usize::from(!sender)])
+            {
+                Some(Some((_, first))) => {
+                    first.copies = first.copies.saturating_add(detail.copies);
+                    first.recent = first.recent.saturating_add(detail.recent);
+                }
+                Some(side) => *side = Some((witness, detail)),
+                None => {}
+            }
+        }
+    }
+}
+
+/// What decides whether a difference can be judged.
+pub(super) struct Grounds<'a> {
+    pub court: &'a dyn Court,
+    pub now: Time,
+    pub open: bool,
+    /// The coarsest level that any end recorded at in the round or beside it.
+    pub level: u8,
+    pub opaque: &'a BTreeSet<u32>,
+}
+
+impl Findings {
+    pub fn new(differences: &Differences, testimony: Testimony, grounds: &Grounds) -> Self {
+        let mut findings = Self::default();
+        let mut foreign = Vec::new();
+        for ((&fingerprint, &surplus), [sent, received]) in differences.iter().zip(testimony.0) {
+            let count =
+                |side: &Sighting| side.as_ref().map_or((0, 0), |(_, d)| (d.copies, d.recent));
+            let ((copies_sent, recent_sent), (copies_received, recent_received)) =
+                (count(&sent), count(&received));
+            let Some((witness, detail)) = (if surplus > 0 { sent } else { received }) else {
+                findings.unaccounted = true;
+                continue;
+            };
+            let repeated = copies_sent > 1;
+            let in_flight = if repeated { recent_sent.max(recent_received).into() } else { 0 };
+            // Its match is in a round that was not compared, or it came very late.
+            let matched = copies_sent == copies_received && in_flight == 0
+                || grounds.open && copies_received > 0;
+            if matched || !sampled(detail.shape.3, grounds.level) {
+                continue;
+            }
+            let waiting = surplus.unsigned_abs().min(in_flight);
+            if waiting > 0 {
+                findings.carried.insert(fingerprint, waiting as i64 * surplus.signum());
+            }
+            let packets = surplus.unsigned_abs() - waiting;
+            if packets == 0 {
+                continue;
+            }
+            if let Some(gap) = grounds.excuse(&detail) {
+                findings.excuse(gap, surplus > 0, packets);
+            } else if surplus > 0 {
+                findings.losses.push(Loss { sender: witness, detail, packets, congested: false });
+            } else if copies_sent > 0 {
+                findings.fabricated.push((detail, packets));
+            } else {
+                foreign.push((detail, packets));
+            }
+        }
+        for (detail, packets) in foreign {
+            findings.place(detail, packets, grounds);
+        }
+        findings.losses.retain(|loss| loss.packets > 0);
+        findings
+    }
+
+    /// Decides what packets that nobody sent are: lost ones that were changed, strays, or made up.
+    fn place(&mut self, extra: Detail, mut packets: u64, grounds: &Grounds) {
+        let (len, tag, flags, _) = extra.shape;
+        let resembles = |loss: &&mut Loss| {
+            let (lost, (lost_len, lost_tag, ..)) = (&loss.detail, loss.detail.shape);
+            let tagged = tag == lost_tag && tag != 0;
+            let same_flow = lost.flow == extra.flow;
+            // A change to the payload's start also changes the draw, so that in a sample the two
+            // packets seldom meet. There, any two of one flow and size stand for a pair.
+            let alike = len == lost_len && (tag == lost_tag || grounds.level > 0);
+            loss.packets > 0 && (same_flow && (tagged || alike) || tagged && len == lost_len)
+        };
+        while let Some(loss) = self.losses.iter_mut().find(resembles).filter(|_| packets > 0) {
+            let paired = loss.packets.min(packets);
+            loss.packets -= paired;
+            packets -= paired;
+            if flags & Record::TUNNEL != 0 && loss.detail.flow == extra.flow {
+                self.excuse(Gap::Offload, true, paired);
+                self.excuse(Gap::Offload, false, paired);
+            } else {
+                let original = Detail { copies: paired as u32, ..loss.detail.clone() };
+                self.modified.push(original);
+            }
+        }
+        if packets == 0 {
+            return;
+        }
+        if grounds.court.strayed(Some(extra.flow.source)) {
+            self.excuse(Gap::Strays, false, packets);
+        } else {
+            self.fabricated.push((extra, packets));
+        }
+    }
+
+    fn excuse(&mut self, gap: Gap, sent: bool, packets: u64) {
+        let counts = self.excused.entry(gap).or_default();
+        *if sent { &mut counts.0 } else { &mut counts.1 } += packets;
+    }
+}
+
+impl Grounds<'_> {
+    fn excuse(&self, detail: &Detail) -> Option<Gap> {
+        if !self.opaque.is_empty() && self.opaque.contains(&address_pair(&detail.flow)) {
+            return Some(Gap::Offload);
+        }
+        let seen = self.now - ms(detail.age_ms.into());
+        self.court.rerouted(&detail.flow, seen).then_some(Gap::Converging)
+    }
+}

@@ -1,0 +1,188 @@
+//! A witness's answers about the rounds that it has closed.
+
+use std::time::Duration;
+
+use fatih_common::record::Record;
+use rustc_hash::FxHashMap;
+
+use super::{
+    Answer, Detail, Query, Victim, Wait, cut,
+    query::MAX_DETAILS,
+    timing::Surroundings,
+    witness::{Scene, Witness},
+};
+use crate::{
+    identity::RouterId,
+    segment::Role,
+    summary::{Fingerprint, Flow, bloom, order, sketch::Sketch},
+    time::Time,
+};
+
+/// How many packets to either side of a lost one are searched for company.
+const VICINITY: usize = 128;
+
+impl Witness {
+    /// Answers a question that came at `asked`, unless that needs more time.
+    pub fn answer(&mut self, query: &Query, asked: Time, scene: &mut Scene) -> Option<Answer> {
+        let epoch = self.epoch;
+        let fingerprint = move |record: &Record| Fingerprint::of(record, epoch);
+        Some(match query {
+            Query::Close(close) => return self.close(close, asked, scene),
+            Query::Recount => Answer::Count((scene.counters)().packets),
+            Query::Sketch { level, buckets } => {
+                Answer::Sketch(Sketch::new(*buckets, self.sample(0, *level).map(fingerprint)))
+            }
+            Query::Bloom { level } => Answer::Bloom(bloom::Filter::new(
+                &self.sample(0, *level).map(fingerprint).collect::<Vec<_>>(),
+            )),
+            Query::Missing { level, filters } => {
+                let filters: Vec<_> = filters.iter().filter_map(bloom::Filter::open).collect();
+                let sample =
+                    self.sample(0, *level).map(fingerprint).take(4 * bloom::MAX_ITEMS as usize);
+                let examined = sample.clone().count() as u64;
+                let mut listed: Vec<_> =
+                    sample.filter(|&sent| !filters.iter().any(|holds| holds(sent))).collect();
+                let missing = listed.len() as u64;
+                listed.sort_unstable();
+                listed.truncate(MAX_DETAILS);
+                Answer::Missing { examined, missing, listed }
+            }
+            Query::Details { fingerprints, slack_us } => Answer::Details(self.details(
+                fingerprints,
+                Duration::from_micros((*slack_us).into()),
+                scene,
+            )),
+            Query::Waits(packets) => Answer::Waits(self.waits(packets, scene)),
+            Query::Totals { level, victims } => {
+                let mut totals: FxHashMap<_, _> =
+                    victims.iter().map(|&victim| (victim, 0)).collect();
+                for victim in self
+                    .sample(1, *level)
+                    .flat_map(|record| Victim::all(Flow::of(record), record.flags))
+                {
+                    totals.entry(victim).and_modify(|total| *total += 1);
+                }
+                Answer::Totals(victims.iter().map(|victim| totals[victim]).collect())
+            }
+            Query::Sequence { level, most } => {
+                let (sample, most) =
+                    (self.sample(0, *level), usize::from(*most).min(order::MAX_WINDOW));
+                // A fingerprint places the window, so that the routers between cannot foresee it.
+                let spare = sample.clone().count().saturating_sub(most);
+                let skip = sample
+                    .clone()
+                    .next()
+                    .map_or(0, |first| fingerprint(first).0 as usize % (spare + 1));
+                Answer::Sequence(
+                    sample
+                        .skip(skip)
+                        .take(most)
+                        .map(|record| fingerprint(record).short())
+                        .collect(),
+                )
+            }
+            Query::Order(orders) => {
+                let (compared, reordered) =
+                    order::measure(&orders.concat(), self.round(0).iter(), epoch);
+                Answer::Order { compared: compared as u32, reordered: reordered as u32 }
+            }
+            Query::Translate(old) => {
+                let mut new: FxHashMap<_, _> = old.iter().map(|&old| (old, None)).collect();
+                let next = epoch.wrapping_add(1);
+                for record in
+                    self.kept().filter(|record| record.fingerprint[next as usize & 1] != 0)
+                {
+                    new.entry(fingerprint(record))
+                        .and_modify(|new| *new = Some(Fingerprint::of(record, next)));
+                }
+                Answer::Translation(old.iter().filter_map(|old| Some((*old, new[old]?))).collect())
+            }
+        })
+    }
+
+    fn kept(&self) -> impl Iterator<Item = &Record> {
+        self.closed.iter().flat_map(|closed| &closed.records).chain(&self.open)
+    }
+
+    /// Describes the first [`MAX_DETAILS`] packets. The rest only count as being in question.
+    fn details(&self, asked: &[Fingerprint], slack: Duration, scene: &Scene) -> Vec<Detail> {
+        let index: FxHashMap<_, _> =
+            asked.iter().zip(0..).map(|(&wanted, at)| (wanted, at)).collect();
+        let in_question =
+            |record: &Record| index.get(&Fingerprint::of(record, self.epoch)).copied();
+        let cut = self.closed.back().map_or(scene.now, |closed| closed.cut);
+        let mut details: Vec<Option<Detail>> = vec![None; asked.len().min(MAX_DETAILS)];
+        // The differences are of the round before last, so a copy there is the one to describe.
+        for records in [self.round(1), self.round(2), self.round(0), &self.open] {
+            for (position, record) in records.iter().enumerate() {
+                let Some(at): Option<u16> = in_question(record) else { continue };
+                let Some(detail) = details.get_mut(usize::from(at)) else { continue };
+                let detail = detail.get_or_insert_with(|| {
+                    let mut detail = describe(at, record, scene.now);
+                    if scene.duty.role == Role::Sender {
+                        self.add_company(&mut detail, records, position, &|other| {
+                            in_question(other).is_some()
+                        });
+                    }
+                    detail
+                });
+                detail.copies += 1;
+                detail.recent += u32::from(record.time.abs_diff(cut.0) <= slack.as_nanos() as u64);
+            }
+        }
+        details.into_iter().flatten().collect()
+    }
+
+    fn add_company(
+        &self,
+        detail: &mut Detail,
+        records: &[Record],
+        position: usize,
+        missed: &dyn Fn(&Record) -> bool,
+    ) {
+        let record = &records[position];
+        let before = records[..position].iter().rev().take(VICINITY);
+        let after = records[position + 1..].iter().take(VICINITY);
+        let sides: [Vec<&Record>; 2] = [before.collect(), after.collect()];
+        let stranger = |other: &&&Record| {
+            other.destination != record.destination || other.ports != record.ports
+        };
+        (detail.alone, detail.alone_among_equals) = (true, true);
+        for (side, beside) in sides.iter().zip(&mut detail.beside) {
+            let delivered = side.iter().find(|other| !missed(other));
+            *beside = delivered
+                .map(|other| (Fingerprint::of(other, self.epoch).short(), Time(other.time)));
+            detail.alone &= side.iter().find(stranger).is_none_or(|other| !missed(other));
+            let equal = side.iter().filter(stranger).find(|other| other.len >= record.len);
+            detail.alone_among_equals &= equal.is_some_and(|other| !missed(other));
+        }
+    }
+
+    fn waits(&self, packets: &[(RouterId, u32, Time)], scene: &Scene) -> Vec<Wait> {
+        let shorts: Vec<_> = packets.iter().map(|packet| packet.1).collect();
+        let links = scene.own_links();
+        let around =
+            Surroundings { links: &links, records: self.round(1), settings: scene.settings };
+        let wait =
+            |(&(sender, _, sent), place): (&(RouterId, u32, Time), Option<(usize, Time)>)| {
+                Some(self.transits.get(&sender)?.delay(sent, place?.1, around)?.wait)
+            };
+        let places = cut::locate(&shorts, self.kept(), self.epoch);
+        packets.iter().zip(places).map(|packet| wait(packet).unwrap_or(Wait::Unknown)).collect()
+    }
+}
+
+fn describe(index: u16, record: &Record, now: Time) -> Detail {
+    Detail {
+        index,
+        copies: 0,
+        recent: 0,
+        time: Time(record.time),
+        age_ms: (now - Time(record.time)).as_millis() as u32,
+        flow: Flow::of(record),
+        shape: (record.len, record.tag, record.flags, record.draw),
+        beside: [None; 2],
+        alone: false,
+        alone_among_equals: false,
+    }
+}

@@ -1,0 +1,382 @@
+//! One end's records and keys in one session, and how it closes a round.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use fatih_common::{
+    hash::{Key, MAX_LEVEL, sampled},
+    record::Record,
+    slot::{Counters, Slot},
+};
+
+use super::{
+    Answer, Close, Marks, Summary, Timing, Wait,
+    cut::{self, Edge},
+    link::{Link, Links},
+    query::MAX_OPAQUE,
+    timing::{Surroundings, Transit},
+};
+use crate::{
+    identity::{Entropy, RouterId},
+    segment::{Duty, Role},
+    settings::{Settings, SummaryKind},
+    summary::{Fingerprint, Flow, order},
+    time::{Time, ms},
+    wire,
+};
+
+/// A sender cuts this long ago, so that the round's last packets arrive before its message does.
+const GUARD: Duration = ms(2);
+/// The closed rounds that are kept: a difference is settled a round later, against both neighbours.
+const KEPT: usize = 3;
+
+/// What a witness reads, besides its records.
+pub(crate) struct Scene<'a> {
+    pub now: Time,
+    pub settings: &'a Settings,
+    pub duty: &'a Duty,
+    /// The neighbours by which the bundle's traffic leaves or arrives.
+    pub neighbours: &'a [RouterId],
+    pub links: &'a mut Links,
+    pub counters: &'a dyn Fn() -> Counters,
+    /// Whether the bundle's traffic lately changed.
+    pub settling: bool,
+    /// Whether this router's OSPF was lately down.
+    pub unrouted: bool,
+}
+
+impl Scene<'_> {
+    pub(super) fn own_links(&self) -> Vec<&Link> {
+        self.neighbours.iter().filter_map(|neighbour| self.links.get(neighbour)).collect()
+    }
+}
+
+pub(super) struct Closed {
+    number: u32,
+    pub records: Vec<Record>,
+    pub cut: Time,
+    /// The finest sample that is whole.
+    level: u8,
+    /// All of the summary that does not depend on the sample.
+    summary: Summary,
+}
+
+pub(crate) struct Witness {
+    secret: [u8; 32],
+    records: bool,
+    pub epoch: u32,
+    overlap: bool,
+    /// The level in the kernel, and the coarsest since the last cut.
+    level: u8,
+    coarsest: u8,
+    /// The records a second that this bundle may have of the router's budget.
+    pub share: u64,
+    /// Its packets a second.
+    pub rate: u64,
+    /// Whether the kernel's slot is out of date.
+    pub stale: bool,
+    pub(super) open: Vec<Record>,
+    /// The open round's records that fit before a coarser sample is considered.
+    room: usize,
+    opaque: BTreeSet<u32>,
+    spilled: u64,
+    pub(super) closed: VecDeque<Closed>,
+    pub(super) transits: BTreeMap<RouterId, Transit>,
+    /// The readings when the last round was closed: time, counters and own drops.
+    read: (Time, Counters, Option<u64>),
+}
+
+/// Names a flow's addresses in a summary's list of buffers that could not be split.
+pub(super) fn address_pair(flow: &Flow) -> u32 {
+    wire::digest(&(flow.source, flow.destination)) as u32
+}
+
+impl Witness {
+    pub fn new(now: Time, secret: [u8; 32], settings: &Settings, counters: Counters) -> Self {
+        Self {
+            secret,
+            records: settings.summary != SummaryKind::Flow,
+            epoch: 0,
+            overlap: false,
+            level: 0,
+            coarsest: 0,
+            share: settings.budget,
+            rate: 0,
+            stale: true,
+            open: Vec::new(),
+            room: 0,
+            opaque: BTreeSet::new(),
+            spilled: 0,
+            closed: VecDeque::new(),
+            transits: BTreeMap::new(),
+            read: (now, counters, None),
+        }
+    }
+
+    /// How the kernel is to record.
+    pub fn slot(&self, live: bool) -> Slot {
+        let mut slot = Slot { level: self.level.into(), live: live.into(), ..Slot::default() };
+        let pair = |entropy: &mut Entropy| [(); 2].map(|()| u32::from_le_bytes(entropy.bytes()));
+        let mut entropy = Entropy::new(&self.secret, b"sample");
+        slot.sample.fill_with(|| pair(&mut entropy));
+        let epochs = [Some(self.epoch), self.overlap.then(|| self.epoch.wrapping_add(1))];
+        for epoch in epochs.into_iter().flatten().filter(|_| self.records) {
+            let mut entropy = Entropy::new(&self.secret, &epoch.to_be_bytes());
+            let prf = [entropy.number(), entropy.number()];
+            slot.key[epoch as usize & 1] =
+                Key { prf, nh: std::array::from_fn(|_| pair(&mut entropy)) };
+            slot.keys |= 1 << (epoch & 1);
+        }
+        slot
+    }
+
+    /// Whether a peer's sample of `level` is far smaller than this end's load calls for.
+    pub fn starved_at(&self, level: u8, rate: u64) -> bool {
+        /// No agent's own budget takes a bundle below twice this.
+        const LEAST_RATE: u64 = 200;
+        level > self.coarsest && rate >> level.min(63) < LEAST_RATE
+    }
+
+    #[inline]
+    pub fn record(&mut self, record: &Record, settings: &Settings) {
+        if record.flags & Record::OPAQUE != 0 {
+            if self.opaque.len() < MAX_OPAQUE {
+                self.opaque.insert(address_pair(&Flow::of(record)));
+            }
+        } else if sampled(record.draw, self.level)
+            && (self.open.len() < self.room || self.make_room(record, settings))
+        {
+            self.open.push(*record);
+        }
+    }
+
+    /// Thins the sample at once when a round outgrows the share, and says whether `record` stays.
+    #[cold]
+    fn make_room(&mut self, record: &Record, settings: &Settings) -> bool {
+        let age = (Time(record.time) - self.read.0).clamp(settings.round, settings.round * 2);
+        self.room = (1.5 * self.share as f64 * age.as_secs_f64()) as usize + 1024;
+        if self.open.len() < self.room {
+            return true;
+        }
+        if self.level == MAX_LEVEL {
+            self.spilled += 1;
+            return false;
+        }
+        self.set_level(self.level + 1);
+        let level = self.level;
+        self.open.retain(|record| sampled(record.draw, level));
+        sampled(record.draw, level)
+    }
+
+    fn set_level(&mut self, level: u8) {
+        self.stale |= level != self.level;
+        self.level = level;
+        self.coarsest = self.coarsest.max(level);
+    }
+
+    /// Closes a round, or gives nothing yet if its last packets may still come.
+    pub fn close(&mut self, close: &Close, asked: Time, scene: &mut Scene) -> Option<Answer> {
+        self.stale |= (self.epoch, self.overlap) != (close.epoch, close.overlap);
+        (self.epoch, self.overlap) = (close.epoch, close.overlap);
+        if self.closed.back().is_none_or(|closed| closed.number != close.round) {
+            if close.level < self.coarsest {
+                return Some(Answer::Coarser(self.coarsest));
+            }
+            // Records from several CPUs interleave.
+            if !self.open.is_sorted_by_key(|record| record.time) {
+                self.open.sort_by_key(|record| record.time);
+            }
+            let (len, cut, timing) = match scene.duty.role {
+                Role::Sender => (self.open_before(scene.now - GUARD), scene.now - GUARD, None),
+                Role::Receiver => self.find_cut(close, asked, scene)?,
+            };
+            self.cut(close.round, len, cut, Summary { timing, ..Summary::default() }, scene);
+        }
+        let closed = self.closed.back()?;
+        if close.level < closed.level {
+            return Some(Answer::Coarser(closed.level));
+        }
+        let mut summary = closed.summary.clone();
+        for record in self.sample(0, close.level) {
+            summary.count += 1;
+            summary.digest = summary.digest.wrapping_add(Fingerprint::of(record, self.epoch).0);
+        }
+        if scene.settings.summary == SummaryKind::Order {
+            summary.order = order::digest(self.sample(0, close.level), self.epoch);
+        }
+        if scene.duty.role == Role::Sender {
+            let around = self.round(1).iter().chain(&self.open);
+            summary.marks =
+                Some(cut::mark(&closed.records, around, closed.cut, (self.epoch, close.level)));
+        }
+        Some(Answer::Summary(Box::new(summary)))
+    }
+
+    /// The records of the round that was closed `back` rounds before the last.
+    pub(super) fn round(&self, back: usize) -> &[Record] {
+        self.closed.iter().rev().nth(back).map_or(&[], |closed| &closed.records)
+    }
+
+    pub(super) fn sample(&self, back: usize, level: u8) -> impl Iterator<Item = &Record> + Clone {
+        self.round(back).iter().filter(move |record| sampled(record.draw, level.min(MAX_LEVEL)))
+    }
+
+    fn open_before(&self, time: Time) -> usize {
+        self.open.partition_point(|record| record.time <= time.0)
+    }
+
+    fn find_cut(
+        &mut self,
+        close: &Close,
+        asked: Time,
+        scene: &mut Scene,
+    ) -> Option<(usize, Time, Option<Timing>)> {
+        let (now, senders) = (scene.now, scene.duty.bundle.firsts());
+        let all: Vec<_> =
+            close.marks.iter().filter(|(sender, _)| senders.contains(sender)).collect();
+        let shorts: Vec<_> =
+            all.iter().flat_map(|(_, marks)| &marks.marks).map(|mark| mark.short).collect();
+        let places = cut::locate(&shorts, self.open.iter(), self.epoch);
+        let mut rest = &places[..];
+        let mut found = Vec::new();
+        for (sender, marks) in all {
+            let transit = self.transits.entry(*sender).or_default();
+            transit.messages.lower(marks.cut + GUARD, asked);
+            let places = rest.split_off(..marks.marks.len())?;
+            found.push((*sender, marks, places, cut::edge(marks, places, transit, asked)));
+        }
+        let patience = |edge: &Edge| match *edge {
+            Edge::At(_) => asked,
+            Edge::Near(time) => time.min(asked + scene.settings.round / 2),
+            Edge::From(_) => asked + scene.settings.round / 2,
+        };
+        // Where paths split, the last packets are usually at another receiver, and waiting for
+        // them would only slow every round.
+        let shared = scene.duty.bundle.lasts().len() > 1;
+        let awaited = |edge: &&Edge| !shared || !matches!(edge, Edge::From(_));
+        if found.iter().map(|found| &found.3).filter(awaited).any(|edge| now < patience(edge)) {
+            return None;
+        }
+        let time = |edge: Edge| match edge {
+            Edge::At(position) => Time(self.open[position].time),
+            Edge::Near(time) | Edge::From(time) => time.min(now),
+        };
+        let (len, cut) = match found[..] {
+            [(_, _, _, Edge::At(position))] => (position + 1, time(Edge::At(position))),
+            _ => {
+                let cut = found.iter().map(|found| time(found.3)).max().unwrap_or(now);
+                (self.open_before(cut), cut)
+            }
+        };
+        let mut timing = Timing {
+            held_us: (now - asked).as_micros() as u32,
+            flat_rate: scene
+                .own_links()
+                .iter()
+                .map(|l| l.flat_rate(now, scene.settings.slowest_link))
+                .max()
+                .unwrap_or(0),
+            ..Timing::default()
+        };
+        let mut queued = false;
+        for &(sender, marks, places, _) in &found {
+            queued |= self.time(sender, marks, places, asked, &mut timing, scene);
+        }
+        if found.len() > 1 {
+            timing.slack_us = timing.slack_us.saturating_add(50_000);
+        }
+        for neighbour in scene.neighbours.iter().filter(|_| queued) {
+            scene.links.entry(*neighbour).or_default().saw_queue(now);
+        }
+        Some((len, cut, Some(timing)))
+    }
+
+    /// Times one sender's marks, and says whether any of them met a queue.
+    fn time(
+        &mut self,
+        sender: RouterId,
+        marks: &Marks,
+        places: &[Option<(usize, Time)>],
+        asked: Time,
+        timing: &mut Timing,
+        scene: &Scene,
+    ) -> bool {
+        let links = scene.own_links();
+        let around = Surroundings { links: &links, records: &self.open, settings: scene.settings };
+        let transit = self.transits.entry(sender).or_default();
+        let message_excess = transit.messages.excess(marks.cut + GUARD, asked).unwrap_or_default();
+        let mut worst = message_excess;
+        // With counters alone, the message is the only packet that can be timed.
+        let mut queued = !self.records
+            && message_excess >= ms(2)
+            && around.explain(asked, message_excess).wait == Wait::Queued;
+        // In the first round the sender may not have recorded a packet's earlier twin.
+        let arrivals = marks.marks.iter().zip(places).filter(|_| !self.closed.is_empty());
+        let arrivals = arrivals.filter_map(|(mark, place)| Some((marks.sent(mark), (*place)?.1)));
+        arrivals.clone().for_each(|(sent, arrived)| transit.packets.lower(sent, arrived));
+        for (sent, arrived) in arrivals {
+            let Some(delay) = transit.delay(sent, arrived, around) else { continue };
+            transit.follow(delay);
+            timing.timed += 1;
+            queued |= delay.wait == Wait::Queued;
+            worst = worst.max(delay.excess);
+            if delay.unexplained >= scene.settings.delay_tolerance {
+                timing.late += 1;
+                timing.late_ms = timing.late_ms.max(delay.unexplained.as_millis() as u32);
+            }
+        }
+        let slack = (worst.min(scene.settings.round) * 2 + GUARD * 2).as_micros();
+        timing.slack_us = timing.slack_us.max(slack as u32);
+        queued
+    }
+
+    fn cut(&mut self, number: u32, len: usize, cut: Time, summary: Summary, scene: &Scene) {
+        let oldest = if self.closed.len() == KEPT { self.closed.pop_front() } else { None };
+        let mut spare = oldest.map(|oldest| oldest.records).unwrap_or_default();
+        spare.clear();
+        spare.shrink_to(2 * len);
+        spare.extend(self.open.drain(len..));
+        let records = std::mem::replace(&mut self.open, spare);
+
+        let (now, counters, links) = (scene.now, (scene.counters)(), scene.own_links());
+        let sender = scene.duty.role == Role::Sender;
+        let drops = links
+            .iter()
+            .map(|l| if sender { l.state.dropped_out } else { l.state.dropped_in })
+            .sum();
+        let (then, before, dropped) =
+            std::mem::replace(&mut self.read, (now, counters, Some(drops)));
+        let packets = counters.packets.wrapping_sub(before.packets);
+        self.rate = (packets as f64 / (now - then).max(ms(100)).as_secs_f64()) as u64;
+        let level = self.coarsest;
+        // Going finer leaves a margin, so that a steady load does not flip between two levels.
+        let fits = |level: u8, share: u64| self.rate >> level <= share;
+        let wanted = (0..MAX_LEVEL)
+            .find(|&l| fits(l, if l < self.level { self.share * 3 / 4 } else { self.share }));
+        self.coarsest = self.level;
+        self.set_level(if self.records { wanted.unwrap_or(MAX_LEVEL) } else { 0 });
+        self.room = 0;
+
+        let summary = Summary {
+            counted: counters.packets,
+            traffic: scene.duty.traffic,
+            level: self.coarsest,
+            overruns: counters.overruns.wrapping_sub(before.overruns)
+                + std::mem::take(&mut self.spilled),
+            drops: drops.saturating_sub(dropped.unwrap_or(drops))
+                + counters.doubtful.wrapping_sub(before.doubtful),
+            queued: links
+                .iter()
+                .any(|link| if sender { link.backed_up(now) } else { link.queued(now) }),
+            disturbed: scene.unrouted
+                || links.len() < scene.neighbours.len()
+                || links.iter().any(|l| l.disturbed(then)),
+            settling: scene.settling,
+            opaque: std::mem::take(&mut self.opaque).into_iter().collect(),
+            ..summary
+        };
+        self.closed.push_back(Closed { number, records, cut, level, summary });
+    }
+}

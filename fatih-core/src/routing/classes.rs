@@ -1,0 +1,329 @@
+//! Cuts the address space into ranges, and sorts those into classes.
+
+use std::hash::Hash;
+
+use fatih_common::table::SOURCES;
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::{
+    Destination, Hop, Node, Nodes, Routing, Source, TooLarge,
+    ospf::{Areas, Origins},
+    way::Patch,
+};
+use crate::topology::{Claim, Family, Override, span};
+
+const MAX_DESTINATIONS: usize = 1 << 14;
+const IPV4: (u128, u128) = (0xffff << 32, (0xffff << 32) + 0xffff_ffff);
+
+/// The addresses from `start` up to the next range.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Range {
+    /// The first address.
+    pub start: u128,
+    /// Its class as a source; zero if it has no route.
+    pub source: u16,
+    /// Its class as a destination; zero if it has no route.
+    pub destination: u16,
+}
+
+/// Something that is known about a prefix. Where prefixes are equal, later ones are further in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Layer {
+    /// IPv4 lies inside IPv6's numbers, but inherits nothing from there.
+    Ipv4,
+    Ospf {
+        origins: u32,
+        link: bool,
+    },
+    Route(u32),
+    Selector(u32),
+    Owner(Node),
+}
+
+/// Gives equal values the same number.
+struct Numbering<T> {
+    numbers: FxHashMap<T, u32>,
+    values: Vec<T>,
+}
+
+impl<T: Clone + Eq + Hash> Numbering<T> {
+    fn starting_with(zero: T) -> Self {
+        Self { numbers: FxHashMap::from_iter([(zero.clone(), 0)]), values: vec![zero] }
+    }
+
+    fn number(&mut self, value: T) -> u32 {
+        *self.numbers.entry(value).or_insert_with_key(|value| {
+            self.values.push(value.clone());
+            self.values.len() as u32 - 1
+        })
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct SourceKey {
+    family: Family,
+    entries: Nodes,
+    /// The policy routes that select it.
+    selected_by: SmallVec<[u32; 2]>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct DestinationKey {
+    family: Family,
+    /// The covering prefixes' origins, longest first. Not every router knows every prefix.
+    chain: SmallVec<[u32; 2]>,
+    /// The covering overrides, longest first, each with how many of `chain` are longer.
+    routes: SmallVec<[(u32, u32); 2]>,
+}
+
+struct Builder<'a> {
+    routing: &'a Routing,
+    origins: Numbering<Origins>,
+    routes: Vec<(Node, &'a Override)>,
+    sources: Numbering<SourceKey>,
+    destinations: Numbering<DestinationKey>,
+    ranges: Vec<Range>,
+}
+
+pub(super) fn assign(routing: &mut Routing) -> Result<(), TooLarge> {
+    let areas = Areas::new(routing);
+    let family = Family::Ipv4;
+    let statements = routing.world.statements.iter();
+    let routes =
+        statements.filter_map(|(&router, statement)| Some((routing.node(router)?, statement)));
+    let mut builder = Builder {
+        routing,
+        origins: Numbering::starting_with(Origins::default()),
+        routes: routes.flat_map(|(node, s)| s.overrides.iter().map(move |r| (node, r))).collect(),
+        sources: Numbering::starting_with(SourceKey {
+            family,
+            entries: Nodes::new(),
+            selected_by: SmallVec::new(),
+        }),
+        destinations: Numbering::starting_with(DestinationKey {
+            family,
+            chain: SmallVec::new(),
+            routes: SmallVec::new(),
+        }),
+        ranges: Vec::new(),
+    };
+    let layers = builder.layers(&areas);
+    builder.sweep(layers);
+    if builder.sources.values.len() > SOURCES {
+        return Err(TooLarge { what: "classes of sources", limit: SOURCES });
+    }
+    if builder.destinations.values.len() > MAX_DESTINATIONS {
+        return Err(TooLarge { what: "classes of destinations", limit: MAX_DESTINATIONS });
+    }
+
+    let mut hops = Numbering::starting_with(Hop::default());
+    let keys = builder.destinations.values.iter();
+    let mut destinations: Vec<_> =
+        keys.map(|key| builder.destination(&areas, key, &mut hops)).collect();
+    let source =
+        |key: &SourceKey| Source { family: key.family, entries: key.entries.clone(), digest: 0 };
+    let mut sources: Vec<_> = builder.sources.values.iter().map(source).collect();
+    let patches = builder.patches(&destinations, &hops.values);
+    let ranges = builder.ranges;
+    for (at, range) in ranges.iter().enumerate() {
+        let end = ranges.get(at + 1).map_or(u128::MAX, |next| next.start);
+        let share = scramble(end).wrapping_sub(scramble(range.start));
+        let source = &mut sources[usize::from(range.source)].digest;
+        *source = source.wrapping_add(share);
+        let destination = &mut destinations[usize::from(range.destination)].digest;
+        *destination = destination.wrapping_add(share.wrapping_mul(0x2545_f491_4f6c_dd1d));
+    }
+    let routers = routing.routers.len();
+    routing.links = [areas.links(Family::Ipv4, routers), areas.links(Family::Ipv6, routers)];
+    (routing.sources, routing.destinations) = (sources, destinations);
+    (routing.ranges, routing.hops, routing.patches) = (ranges, hops.values, patches);
+    Ok(())
+}
+
+fn scramble(address: u128) -> u64 {
+    let mix = |x: u64| (x ^ x >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    mix(mix(mix((address >> 64) as u64) ^ address as u64))
+}
+
+impl Builder<'_> {
+    /// Every layer with its first and last address, outer ones first.
+    fn layers(&mut self, areas: &Areas) -> Vec<((u128, u128), Layer)> {
+        let mut layers = vec![(IPV4, Layer::Ipv4)];
+        let mut add = |prefix: IpNet, layer| {
+            let (first, last) = span(prefix);
+            if prefix.addr().is_ipv4() || first < IPV4.0 || last > IPV4.1 {
+                layers.push(((first, last), layer));
+            }
+        };
+        for (prefix, origins) in areas.origins(self.routing) {
+            let host_bits = prefix.max_prefix_len() - prefix.prefix_len();
+            let link = matches!(host_bits, 1 | 2) && origins.attached().count() > 1;
+            add(prefix, Layer::Ospf { origins: self.origins.number(origins), link });
+        }
+        for (at, (_, route)) in (0..).zip(&self.routes) {
+            add(route.destination, Layer::Route(at));
+            route.source.into_iter().for_each(|source| add(source, Layer::Selector(at)));
+        }
+        let world = &self.routing.world;
+        let adverts = world.database.values().flat_map(|area| area.adverts());
+        let advertised = adverts.filter_map(|advert| match advert.claim {
+            Claim::Address(address) => Some((advert.author, address)),
+            _ => None,
+        });
+        let stated =
+            world.statements.iter().flat_map(|(&r, s)| s.addresses.iter().map(move |&a| (r, a)));
+        for (router, address) in advertised.chain(stated) {
+            self.routing
+                .node(router)
+                .into_iter()
+                .for_each(|node| add(address.into(), Layer::Owner(node)));
+        }
+        layers.sort_unstable_by_key(|&((first, last), layer)| (first, !last, layer));
+        layers
+    }
+
+    fn sweep(&mut self, layers: Vec<((u128, u128), Layer)>) {
+        let mut stack: Vec<(u128, Layer)> = Vec::new();
+        self.ranges.push(Range::default());
+        for next in layers.into_iter().map(Some).chain([None]) {
+            let until = next.map_or(u128::MAX, |((first, _), _)| first);
+            while let Some((last, _)) = stack.pop_if(|(last, _)| *last < until) {
+                self.mark(last + 1, &stack);
+            }
+            if let Some(((first, last), layer)) = next {
+                stack.push((last, layer));
+                self.mark(first, &stack);
+            }
+        }
+        self.ranges.dedup_by_key(|range| (range.source, range.destination));
+    }
+
+    /// Starts a range that is covered by the layers on `stack`.
+    fn mark(&mut self, start: u128, stack: &[(u128, Layer)]) {
+        let family = if (IPV4.0..=IPV4.1).contains(&start) { Family::Ipv4 } else { Family::Ipv6 };
+        let mut destination =
+            DestinationKey { family, chain: SmallVec::new(), routes: SmallVec::new() };
+        let mut source = SourceKey { family, entries: Nodes::new(), selected_by: SmallVec::new() };
+        let mut owners = Nodes::new();
+        for &(_, layer) in stack.iter().rev() {
+            match layer {
+                Layer::Ipv4 => break,
+                Layer::Owner(node) => owners.push(node),
+                Layer::Selector(route) => source.selected_by.push(route),
+                Layer::Route(at) => {
+                    destination.routes.push((at, destination.chain.len() as u32));
+                    // What leaves the network at a router may well answer there.
+                    let (node, route) = self.routes[at as usize];
+                    if route.certain && route.exits && destination.chain.is_empty() {
+                        source.entries.push(node);
+                    }
+                }
+                Layer::Ospf { origins: number, link } => {
+                    if destination.chain.is_empty() {
+                        let origins = &self.origins.values[number as usize];
+                        // A router can own an address only where it is attached, or it could
+                        // make anyone's traffic look stray.
+                        owners.retain(|owner| origins.attached().any(|node| node == *owner));
+                        if !owners.is_empty() {
+                            source.entries.clone_from(&owners);
+                        } else if !link {
+                            source.entries.extend(origins.entries());
+                        }
+                    }
+                    destination.chain.push(number);
+                }
+            }
+        }
+        source.entries.sort_unstable();
+        source.entries.dedup();
+        let mut range = Range { start, ..Range::default() };
+        if !destination.chain.is_empty() {
+            range.destination = self.destinations.number(destination) as u16;
+            if !source.entries.is_empty() {
+                range.source = self.sources.number(source) as u16;
+            }
+        }
+        self.ranges.pop_if(|last| last.start == start);
+        self.ranges.push(range);
+    }
+
+    fn destination(
+        &self,
+        areas: &Areas,
+        key: &DestinationKey,
+        hops: &mut Numbering<Hop>,
+    ) -> Destination {
+        let hop = |node: Node| {
+            let mut known = (0..).zip(&key.chain).filter_map(|(depth, &origins)| {
+                Some((
+                    depth,
+                    areas.route(node, key.family, &self.origins.values[origins as usize])?,
+                ))
+            });
+            let (depth, mut hop) = known.next().unwrap_or((u32::MAX, Hop::default()));
+            let routes = key.routes.iter().map(|&(at, longer)| (self.routes[at as usize], longer));
+            let own = routes.filter(|((owner, _), _)| *owner == node).map(|((_, r), l)| (r, l));
+            if let Some((route, _)) =
+                own.clone().find(|(route, longer)| route.certain && *longer <= depth)
+            {
+                hop = Hop::default();
+                self.widen(&mut hop, node, route);
+            }
+            for (route, _) in own.filter(|(route, _)| !route.certain && route.source.is_none()) {
+                self.widen(&mut hop, node, route);
+            }
+            hop
+        };
+        let nodes = 0..self.routing.routers.len() as Node;
+        Destination {
+            family: key.family,
+            hops: nodes.map(|node| hops.number(hop(node))).collect(),
+            digest: 0,
+        }
+    }
+
+    /// Adds a route's ways to a hop.
+    fn widen(&self, hop: &mut Hop, node: Node, route: &Override) {
+        let next =
+            route.next.iter().map(|&router| self.routing.node(router).filter(|&n| n != node));
+        hop.diverts |=
+            route.exits || hop.routed && hop.next.is_empty() || next.clone().any(|n| n.is_none());
+        hop.routed = true;
+        hop.next.extend(next.flatten());
+        hop.next.sort_unstable();
+        hop.next.dedup();
+    }
+
+    /// The hops of policy routes that select by source.
+    fn patches(
+        &self,
+        destinations: &[Destination],
+        hops: &[Hop],
+    ) -> FxHashMap<(u16, u16), Vec<Patch>> {
+        let mut patches = FxHashMap::<_, Vec<Patch>>::default();
+        let selected =
+            (0..).zip(&self.sources.values).filter(|(_, key)| !key.selected_by.is_empty());
+        for (source, from) in selected {
+            for ((class, to), destination) in (0..).zip(&self.destinations.values).zip(destinations)
+            {
+                for (at, _) in to.routes.iter().filter(|(at, _)| from.selected_by.contains(at)) {
+                    let (node, route) = self.routes[*at as usize];
+                    let patches = patches.entry((source, class)).or_default();
+                    if patches.last().is_none_or(|patch| patch.node != node) {
+                        let earlier = patches.iter().rfind(|patch| patch.node == node);
+                        let usual = &hops[destination.hops[usize::from(node)] as usize];
+                        let hop = earlier.map_or(usual, |patch| &patch.hop).clone();
+                        patches.push(Patch { node, hop, detour: false });
+                    }
+                    patches
+                        .last_mut()
+                        .into_iter()
+                        .for_each(|patch| self.widen(&mut patch.hop, node, route));
+                }
+            }
+        }
+        patches
+    }
+}

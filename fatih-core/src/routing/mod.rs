@@ -1,0 +1,237 @@
+//! Where packets go: the function of addresses and topology that all agents compute alike.
+//!
+//! Addresses fall into classes. Sources of one class enter the network at the same routers, and
+//! destinations of one class have the same next hops everywhere. A pair of classes has a [`Way`].
+
+mod classes;
+mod detour;
+mod ospf;
+mod way;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
+
+pub use classes::Range;
+pub use detour::{Outcome, Steering};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+pub(crate) use way::{Hop, Way};
+
+use crate::{
+    identity::RouterId,
+    segment::Path,
+    topology::{Database, Family, Mtu, Statement, number},
+    wire,
+};
+
+/// A router's position in [`Routing::routers`].
+pub(crate) type Node = u16;
+pub(crate) type Nodes = SmallVec<[Node; 4]>;
+
+/// The most routers. Distances are kept for every pair.
+pub const MAX_ROUTERS: usize = 2048;
+
+/// Everything that the routing is a function of.
+#[derive(Clone, Debug, Default)]
+pub struct World {
+    /// OSPF's database, over all areas.
+    pub database: Database,
+    /// The routers with agents.
+    pub agents: BTreeSet<RouterId>,
+    /// Their statements.
+    pub statements: BTreeMap<RouterId, Arc<Statement>>,
+    /// Suspected segments to route around.
+    pub avoid: BTreeSet<Path>,
+}
+
+impl World {
+    pub(crate) fn digest(&self) -> u64 {
+        let areas: Vec<_> = self.database.iter().map(|(scope, a)| (scope, a.digest())).collect();
+        wire::digest(&(areas, &self.agents, &self.statements, &self.avoid))
+    }
+}
+
+/// The network is larger than the classification can hold.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the network has more than {limit} {what}")]
+pub struct TooLarge {
+    /// What there is too much of.
+    pub what: &'static str,
+    /// How much there is room for.
+    pub limit: usize,
+}
+
+/// Sources that enter at the same routers.
+#[derive(Debug)]
+pub(crate) struct Source {
+    pub family: Family,
+    pub entries: Nodes,
+    /// Stands for the class's addresses. It is additive, so it does not depend on how they split.
+    pub digest: u64,
+}
+
+/// Destinations with the same next hops.
+#[derive(Debug)]
+pub(crate) struct Destination {
+    pub family: Family,
+    /// For each router, an index into `Routing::hops`.
+    hops: Vec<u32>,
+    pub digest: u64,
+}
+
+/// The routes of the whole network.
+#[derive(Debug, Default)]
+pub struct Routing {
+    world: World,
+    routers: Vec<RouterId>,
+    has_agent: Vec<bool>,
+    ranges: Vec<Range>,
+    /// Class zero, in both, is that of addresses with no route.
+    pub(crate) sources: Vec<Source>,
+    pub(crate) destinations: Vec<Destination>,
+    hops: Vec<Hop>,
+    /// Where one pair of classes is routed differently from the destination's other traffic.
+    patches: FxHashMap<(u16, u16), Vec<way::Patch>>,
+    /// For each family and router, its neighbours and the cost to them.
+    links: [Vec<Vec<(Node, u32)>>; 2],
+    outcomes: BTreeMap<Path, Outcome>,
+}
+
+impl Routing {
+    /// Computes every router's routes.
+    pub fn new(world: World) -> Result<Self, TooLarge> {
+        let authors = world.database.values().flat_map(|area| area.adverts()).map(|a| a.author);
+        let mut routers: Vec<_> = authors.collect();
+        routers.dedup();
+        routers.sort_unstable();
+        routers.dedup();
+        if routers.len() > MAX_ROUTERS {
+            return Err(TooLarge { what: "routers", limit: MAX_ROUTERS });
+        }
+        let has_agent = routers.iter().map(|router| world.agents.contains(router)).collect();
+        let mut routing = Self { world, routers, has_agent, ..Self::default() };
+        classes::assign(&mut routing)?;
+        detour::plan(&mut routing);
+        Ok(routing)
+    }
+
+    /// What the routing was computed from.
+    pub fn world(&self) -> &World {
+        &self.world
+    }
+
+    /// Every router, sorted.
+    pub fn routers(&self) -> &[RouterId] {
+        &self.routers
+    }
+
+    /// The whole address space as ranges, in order.
+    pub fn ranges(&self) -> &[Range] {
+        &self.ranges
+    }
+
+    /// The routers that `router` has a working link to, in either family.
+    pub fn neighbours(&self, router: RouterId) -> BTreeSet<RouterId> {
+        let Some(node) = self.node(router) else { return BTreeSet::new() };
+        let links = self.links.iter().filter_map(|links| links.get(usize::from(node))).flatten();
+        links.map(|&(next, _)| self.router(next)).collect()
+    }
+
+    /// The classes of an address.
+    pub fn classes(&self, address: u128) -> Range {
+        let after = self.ranges.partition_point(|range| range.start <= address);
+        after.checked_sub(1).map_or(Range::default(), |at| self.ranges[at])
+    }
+
+    /// Where `router` may send a packet. Empty where it ends there or has no route.
+    pub fn next_hops(
+        &self,
+        router: RouterId,
+        source: IpAddr,
+        destination: IpAddr,
+    ) -> Vec<RouterId> {
+        let way = self.way_between(number(source), number(destination));
+        let hop = way.zip(self.node(router)).map(|(way, node)| way.hop(node));
+        hop.iter().flat_map(|hop| &hop.next).map(|&next| self.router(next)).collect()
+    }
+
+    /// Where `router` sends a class of destinations, whatever the source.
+    pub fn class_hops(&self, router: RouterId, class: u16) -> Option<Vec<RouterId>> {
+        let hop = self.way(0, class)?.hop(self.node(router)?);
+        hop.routed.then(|| hop.next.iter().map(|&next| self.router(next)).collect())
+    }
+
+    /// What could be done about a segment in [`World::avoid`].
+    pub fn outcome(&self, path: &Path) -> Option<Outcome> {
+        self.outcomes.get(path).copied()
+    }
+
+    pub(crate) fn node(&self, router: RouterId) -> Option<Node> {
+        self.routers.binary_search(&router).ok().map(|at| at as Node)
+    }
+
+    pub(crate) fn router(&self, node: Node) -> RouterId {
+        self.routers[usize::from(node)]
+    }
+
+    pub(crate) fn has_agent(&self, node: Node) -> bool {
+        self.has_agent[usize::from(node)]
+    }
+
+    /// A name for a source class that every agent gives it, whatever number it has there.
+    pub(crate) fn source_name(&self, class: u16) -> u32 {
+        let entries = self.sources.get(usize::from(class)).map_or(&[][..], |s| &s.entries);
+        wire::digest(&entries.iter().map(|&node| self.router(node)).collect::<Vec<_>>()) as u32
+    }
+
+    /// The smallest and largest MTU between two neighbours, as either of them states.
+    pub(crate) fn mtu(&self, a: RouterId, b: RouterId) -> (u32, u32) {
+        let stated = |from, to| {
+            let mtus = &self.world.statements.get(&from)?.mtus;
+            mtus.iter().find(|mtu| mtu.neighbour == to).map(|mtu| (mtu.least, mtu.most))
+        };
+        [stated(a, b), stated(b, a)]
+            .into_iter()
+            .flatten()
+            .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+            .unwrap_or((Mtu::USUAL, Mtu::USUAL))
+    }
+
+    /// Whether `to` can be reached from `from` without the link from `from` to any of `not_via`.
+    pub(crate) fn connects(
+        &self,
+        from: RouterId,
+        to: RouterId,
+        not_via: &BTreeSet<RouterId>,
+    ) -> bool {
+        let mut seen = BTreeSet::from([from]);
+        let mut queue: Vec<_> = self.neighbours(from).difference(not_via).copied().collect();
+        while let Some(router) = queue.pop() {
+            if seen.insert(router) {
+                queue.extend(self.neighbours(router));
+            }
+        }
+        seen.contains(&to)
+    }
+}
+
+/// Lets the nodes of a simulation share the routings that they all compute alike.
+#[derive(Clone, Debug, Default)]
+pub struct Cache(Arc<Mutex<Vec<(u64, Weak<Routing>)>>>);
+
+impl Cache {
+    pub(crate) fn routing(&self, digest: u64, world: World) -> Result<Arc<Routing>, TooLarge> {
+        let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        held.retain(|(_, routing)| routing.strong_count() > 0);
+        if let Some(routing) = held.iter().find(|held| held.0 == digest).and_then(|h| h.1.upgrade())
+        {
+            return Ok(routing);
+        }
+        let routing = Arc::new(Routing::new(world)?);
+        held.push((digest, Arc::downgrade(&routing)));
+        Ok(routing)
+    }
+}

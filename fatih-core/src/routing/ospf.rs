@@ -1,0 +1,385 @@
+//! OSPF's route calculation (RFC 2328, section 16), for every router at once.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BinaryHeap},
+    net::IpAddr,
+};
+
+use ipnet::IpNet;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Hop, Node, Nodes, Routing};
+use crate::topology::{Area, Claim, Family, Lan, Scope};
+
+const UNREACHABLE: u32 = u32::MAX / 4;
+/// OSPF's LSInfinity.
+const WITHDRAWN: u32 = 0xff_ffff;
+
+/// One area's routers and the distances between them.
+struct Graph {
+    scope: Scope,
+    stub: bool,
+    /// For each router, its neighbours, the cost, and whether the link is virtual.
+    links: Vec<Vec<(Node, u32, bool)>>,
+    /// For each member, the distance to it from every router; empty for other routers.
+    distance_to: Vec<Vec<u32>>,
+}
+
+impl Graph {
+    fn has(&self, node: Node) -> bool {
+        !self.distance_to[usize::from(node)].is_empty()
+    }
+
+    fn is_backbone(&self) -> bool {
+        self.scope.area.is_some_and(|area| area.is_unspecified())
+    }
+}
+
+/// A router in an area that leads to a destination at some further cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Exit {
+    graph: u16,
+    node: Node,
+    cost: u32,
+}
+
+/// The ways to a destination inside the OSPF domain.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Internal {
+    attached: Vec<Exit>,
+    summaries: Vec<Exit>,
+    /// Whether the destination is a boundary router, to which other preferences apply.
+    boundary: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct External {
+    /// The NSSA that it is confined to.
+    graph: Option<u16>,
+    towards: Internal,
+    cost: u32,
+    type2: bool,
+}
+
+/// Everything that is advertised for one prefix.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Origins {
+    internal: Internal,
+    external: Vec<External>,
+}
+
+impl Origins {
+    /// The routers that are attached to the prefix.
+    pub fn attached(&self) -> impl Iterator<Item = Node> {
+        self.internal.attached.iter().map(|exit| exit.node)
+    }
+
+    /// Where traffic from the prefix enters the network, as far as the database shows.
+    pub fn entries(&self) -> Nodes {
+        let mut entries: Nodes = self.attached().collect();
+        if entries.is_empty() {
+            entries.extend(self.internal.summaries.iter().map(|exit| exit.node));
+        }
+        for towards in self.external.iter().map(|external| &external.towards) {
+            let known =
+                if towards.attached.is_empty() { &towards.summaries } else { &towards.attached };
+            entries.extend(known.iter().map(|exit| exit.node));
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        entries
+    }
+
+    /// Drops what cannot affect the routes, so that more prefixes share a class.
+    fn simplify(&mut self) {
+        let Internal { attached, summaries, .. } = &mut self.internal;
+        for exits in [attached, summaries] {
+            exits.sort_unstable();
+            let least = exits.iter().map(|exit| exit.cost).min().unwrap_or(0);
+            exits.iter_mut().for_each(|exit| exit.cost -= least);
+        }
+        self.external.sort_unstable();
+        if let [only] = &mut self.external[..] {
+            only.cost = 0;
+        }
+    }
+}
+
+/// The graphs of all areas.
+pub(super) struct Areas(Vec<Graph>);
+
+impl Areas {
+    pub fn new(routing: &Routing) -> Self {
+        let areas = routing.world.database.iter().filter(|(scope, _)| scope.area.is_some());
+        Self(areas.map(|(&scope, area)| graph(routing, scope, area)).collect())
+    }
+
+    /// Each router's real links in one family, over all areas.
+    pub fn links(&self, family: Family, routers: usize) -> Vec<Vec<(Node, u32)>> {
+        let of = |node: usize| {
+            let graphs = self.0.iter().filter(|graph| graph.scope.family == family);
+            let real = graphs.flat_map(|graph| &graph.links[node]).filter(|link| !link.2);
+            let mut links: Vec<_> = real.map(|link| (link.0, link.1)).collect();
+            links.sort_unstable();
+            links.dedup_by_key(|link| link.0);
+            links
+        };
+        (0..routers).map(of).collect()
+    }
+
+    /// Gathers what is advertised for each prefix.
+    pub fn origins(&self, routing: &Routing) -> FxHashMap<IpNet, Origins> {
+        let mut origins = FxHashMap::<IpNet, Origins>::default();
+        let mut boundaries = FxHashMap::<(Family, Node), Vec<Exit>>::default();
+        for (at, graph) in self.0.iter().enumerate() {
+            let area = &routing.world.database[&graph.scope];
+            let lans = lans(routing, area);
+            for (node, claim) in claims(routing, area) {
+                let exit = |node, cost| Exit { graph: at as u16, node, cost };
+                let fits = |prefix: &IpNet| Family::of(prefix.addr()) == graph.scope.family;
+                match claim {
+                    Claim::Stub { prefix, cost } if fits(prefix) => {
+                        let internal = &mut origins.entry(prefix.trunc()).or_default().internal;
+                        internal.attached.push(exit(node, (*cost).into()));
+                    }
+                    Claim::LanPrefix { lan, prefix } if fits(prefix) && lans.contains_key(lan) => {
+                        let internal = &mut origins.entry(prefix.trunc()).or_default().internal;
+                        internal
+                            .attached
+                            .extend(lans[lan].iter().map(|&(on, cost)| exit(on, cost)));
+                    }
+                    Claim::Summary { prefix, cost } if fits(prefix) && *cost < WITHDRAWN => {
+                        let internal = &mut origins.entry(prefix.trunc()).or_default().internal;
+                        internal.summaries.push(exit(node, *cost));
+                    }
+                    Claim::Boundary { router, cost } if *cost < WITHDRAWN => {
+                        if let Some(boundary) = routing.node(*router) {
+                            boundaries
+                                .entry((graph.scope.family, boundary))
+                                .or_default()
+                                .push(exit(node, *cost));
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        }
+        for (prefix, external) in self.externals(routing, &origins, &boundaries) {
+            origins.entry(prefix).or_default().external.push(external);
+        }
+        origins.values_mut().for_each(Origins::simplify);
+        origins
+    }
+
+    fn externals(
+        &self,
+        routing: &Routing,
+        origins: &FxHashMap<IpNet, Origins>,
+        boundaries: &FxHashMap<(Family, Node), Vec<Exit>>,
+    ) -> Vec<(IpNet, External)> {
+        let towards_address = |address: IpAddr| {
+            std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
+                .find_map(|prefix| origins.get(&prefix))
+                .map(|origins| origins.internal.clone())
+        };
+        let towards_router = |family, node| {
+            let graphs = self.0.iter().enumerate();
+            let own = graphs.filter(|(_, graph)| graph.scope.family == family && graph.has(node));
+            Internal {
+                attached: own.map(|(at, _)| Exit { graph: at as u16, node, cost: 0 }).collect(),
+                summaries: boundaries.get(&(family, node)).cloned().unwrap_or_default(),
+                boundary: true,
+            }
+        };
+        let mut externals = Vec::new();
+        for (scope, area) in &routing.world.database {
+            let graph = self.0.iter().position(|graph| graph.scope == *scope).map(|at| at as u16);
+            for (node, claim) in claims(routing, area) {
+                let &Claim::External { prefix, cost, type2, via } = claim else { continue };
+                let towards = match via {
+                    Some(address) => towards_address(address),
+                    None => Some(towards_router(scope.family, node)),
+                };
+                let valid = cost < WITHDRAWN && Family::of(prefix.addr()) == scope.family;
+                if let Some(towards) = towards.filter(|_| valid) {
+                    externals.push((prefix.trunc(), External { graph, towards, cost, type2 }));
+                }
+            }
+        }
+        externals
+    }
+
+    /// A router's route to a prefix, if it has one.
+    pub fn route(&self, node: Node, family: Family, origins: &Origins) -> Option<Hop> {
+        if let Some((_, hop)) = self.internal(node, family, &origins.internal) {
+            return Some(hop);
+        }
+        let own = || self.0.iter().filter(|graph| graph.scope.family == family && graph.has(node));
+        let mut best: Option<((bool, u32, u32), Hop)> = None;
+        for external in &origins.external {
+            let visible = match external.graph {
+                Some(graph) => self.0[usize::from(graph)].has(node),
+                None => own().any(|graph| !graph.stub),
+            };
+            let route = self.internal(node, family, &external.towards).filter(|_| visible);
+            let Some((distance, hop)) = route else { continue };
+            // The route that a router redistributes wins over any that it hears.
+            if hop.next.is_empty() && external.towards.boundary {
+                return Some(hop);
+            }
+            let rank = match external.type2 {
+                true => (true, external.cost, distance),
+                false => (false, external.cost + distance, 0),
+            };
+            keep_best(&mut best, rank, hop);
+        }
+        best.map(|(_, hop)| hop)
+    }
+
+    fn internal(&self, node: Node, family: Family, internal: &Internal) -> Option<(u32, Hop)> {
+        let here = Hop { routed: true, ..Hop::default() };
+        if let Some(exit) = internal.attached.iter().find(|exit| exit.node == node) {
+            return Some((exit.cost, here));
+        }
+        let mut best = None;
+        for exit in &internal.attached {
+            // To a boundary router, a path outside the backbone is preferred (section 16.4.1).
+            let second = internal.boundary && self.0[usize::from(exit.graph)].is_backbone();
+            if let Some((cost, hop)) = self.towards(node, exit) {
+                keep_best(&mut best, (second, cost), hop);
+            }
+        }
+        if best.is_none() && !internal.summaries.is_empty() {
+            let in_backbone = self.0.iter().any(|graph| {
+                graph.scope.family == family
+                    && graph.is_backbone()
+                    && !graph.links[usize::from(node)].is_empty()
+            });
+            let heeded =
+                |exit: &&Exit| !in_backbone || self.0[usize::from(exit.graph)].is_backbone();
+            for exit in internal.summaries.iter().filter(heeded) {
+                if exit.node == node {
+                    // It leads to an area that is unknown here, or to a range's discard route.
+                    return Some((exit.cost, here));
+                }
+                if let Some((cost, hop)) = self.towards(node, exit) {
+                    keep_best(&mut best, (false, cost), hop);
+                }
+            }
+        }
+        best.map(|((_, cost), hop)| (cost, hop))
+    }
+
+    fn towards(&self, node: Node, exit: &Exit) -> Option<(u32, Hop)> {
+        let graph = &self.0[usize::from(exit.graph)];
+        let distance = &graph.distance_to[usize::from(exit.node)];
+        let own = *distance.get(usize::from(node)).filter(|&&own| own < UNREACHABLE)?;
+        let mut hop = Hop { routed: true, ..Hop::default() };
+        for &(next, cost, is_virtual) in &graph.links[usize::from(node)] {
+            if cost + distance[usize::from(next)] != own {
+                continue;
+            }
+            if is_virtual {
+                // Which way a virtual link takes is not followed.
+                hop.diverts = true;
+            } else if hop.next.last() != Some(&next) {
+                hop.next.push(next);
+            }
+        }
+        Some((own + exit.cost, hop))
+    }
+}
+
+/// Keeps the hops of the lowest rank, joining equals.
+fn keep_best<R: Ord>(best: &mut Option<(R, Hop)>, rank: R, hop: Hop) {
+    match best {
+        Some((held, _)) if *held < rank => {}
+        Some((held, joined)) if *held == rank => {
+            joined.diverts |= hop.diverts || hop.next.is_empty() != joined.next.is_empty();
+            joined.next.extend(hop.next);
+            joined.next.sort_unstable();
+            joined.next.dedup();
+        }
+        _ => *best = Some((rank, hop)),
+    }
+}
+
+fn claims<'a>(routing: &Routing, area: &'a Area) -> impl Iterator<Item = (Node, &'a Claim)> {
+    area.adverts().iter().filter_map(|advert| Some((routing.node(advert.author)?, &advert.claim)))
+}
+
+/// The routers on each LAN that both they and its designated router vouch for, with their costs.
+fn lans(routing: &Routing, area: &Area) -> BTreeMap<Lan, Vec<(Node, u32)>> {
+    let seen = claims(routing, area).filter_map(|(_, claim)| match claim {
+        Claim::Attached { lan, router } => Some((*lan, routing.node(*router)?)),
+        _ => None,
+    });
+    let seen: FxHashSet<_> = seen.collect();
+    let mut lans = BTreeMap::<_, Vec<_>>::new();
+    for (node, claim) in claims(routing, area) {
+        if let &Claim::Transit { lan, cost } = claim
+            && seen.contains(&(lan, node))
+        {
+            lans.entry(lan).or_default().push((node, cost.into()));
+        }
+    }
+    lans
+}
+
+fn graph(routing: &Routing, scope: Scope, area: &Area) -> Graph {
+    let routers = routing.routers.len();
+    let mut member = vec![false; routers];
+    let mut links = vec![Vec::new(); routers];
+    for (node, claim) in claims(routing, area) {
+        member[usize::from(node)] = true;
+        if let Claim::Link { to, cost } | Claim::Virtual { to, cost } = claim {
+            let is_virtual = matches!(claim, Claim::Virtual { .. });
+            let link = routing.node(*to).map(|to| (to, u32::from(*cost).max(1), is_virtual));
+            links[usize::from(node)].extend(link.filter(|link| link.0 != node));
+        }
+    }
+    // A link counts only if both ends advertise it.
+    let advertised: FxHashSet<_> = (0..)
+        .zip(&links)
+        .flat_map(|(from, links)| links.iter().map(move |l| (from, l.0)))
+        .collect();
+    for (from, links) in (0..).zip(&mut links) {
+        links.retain(|link| advertised.contains(&(link.0, from)));
+    }
+    for members in lans(routing, area).values() {
+        for &(from, cost) in members {
+            let others = members.iter().filter(|other| other.0 != from);
+            links[usize::from(from)].extend(others.map(|other| (other.0, cost.max(1), false)));
+        }
+    }
+    let mut backwards = vec![Vec::new(); routers];
+    for (from, links) in (0..).zip(&mut links) {
+        links.sort_unstable();
+        links.iter().for_each(|link| backwards[usize::from(link.0)].push((from, link.1)));
+    }
+    let distance_to = (0..).zip(member).map(|(node, member)| match member {
+        true => distances(&backwards, &[node]),
+        false => Vec::new(),
+    });
+    Graph { scope, stub: area.is_stub(), links, distance_to: distance_to.collect() }
+}
+
+/// Dijkstra's algorithm from several routers at once.
+pub(super) fn distances(links: &[Vec<(Node, u32)>], from: &[Node]) -> Vec<u32> {
+    let mut distance = vec![UNREACHABLE; links.len()];
+    let mut queue: BinaryHeap<_> = from.iter().map(|&node| Reverse((0, node))).collect();
+    from.iter().for_each(|&node| distance[usize::from(node)] = 0);
+    while let Some(Reverse((cost, node))) = queue.pop() {
+        if cost > distance[usize::from(node)] {
+            continue;
+        }
+        for &(next, step) in &links[usize::from(node)] {
+            if cost + step < distance[usize::from(next)] {
+                distance[usize::from(next)] = cost + step;
+                queue.push(Reverse((cost + step, next)));
+            }
+        }
+    }
+    distance
+}

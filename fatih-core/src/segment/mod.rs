@@ -1,0 +1,188 @@
+//! The path segments that one router ends, and which packets belong to each.
+//!
+//! The kernel's choice among equal-cost paths is not predicted. Segments that share their first
+//! or last link for some traffic form a [`Bundle`]: what its first routers sent must equal what
+//! its last routers received. Most bundles hold one segment.
+
+mod planner;
+mod trace;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use fatih_common::slot::Coverage;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    identity::RouterId,
+    routing::Routing,
+    topology::{Filter, Mtu},
+    wire,
+};
+
+/// Routers in the order that traffic passes them.
+pub type Path = Vec<RouterId>;
+
+/// The most segments in one bundle.
+pub const MAX_PATHS: usize = 64;
+
+/// Names a bundle by its content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BundleId(pub u64);
+
+/// Segments of one length that are validated together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bundle {
+    /// The same at every end.
+    pub id: BundleId,
+    /// The segments, sorted.
+    pub paths: Vec<Path>,
+    /// Whether the last routers also get such traffic from elsewhere. Then only loss is judged.
+    pub open: bool,
+}
+
+impl Bundle {
+    pub(crate) fn new(paths: Vec<Path>, open: bool) -> Self {
+        Self { id: BundleId(wire::digest(&(&paths, open))), paths, open }
+    }
+
+    /// The routers at position `at` of any segment, from the end if negative.
+    pub(crate) fn at(&self, at: isize) -> BTreeSet<RouterId> {
+        self.paths.iter().map(|path| path[at.rem_euclid(path.len() as isize) as usize]).collect()
+    }
+
+    /// The routers that record what they send.
+    pub fn firsts(&self) -> BTreeSet<RouterId> {
+        self.at(0)
+    }
+
+    /// The routers that record what they receive.
+    pub fn lasts(&self) -> BTreeSet<RouterId> {
+        self.at(-1)
+    }
+
+    /// The routers in between.
+    pub fn middles(&self) -> BTreeSet<RouterId> {
+        self.paths.iter().flat_map(|path| &path[1..path.len() - 1]).copied().collect()
+    }
+
+    /// The end that leads the rounds.
+    pub fn judge(&self) -> RouterId {
+        self.paths[0][0]
+    }
+
+    /// The routers on each segment.
+    pub fn length(&self) -> usize {
+        self.paths[0].len()
+    }
+}
+
+/// Which end of a bundle a router is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A first router.
+    Sender,
+    /// A last router.
+    Receiver,
+}
+
+/// Which packets both ends leave out, since a router between may rightly refuse or change them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Exemptions {
+    /// The smallest MTU on the way.
+    pub mtu: u32,
+    /// Whether a router between may have to fragment.
+    pub narrows: bool,
+    /// What the routers between have declared.
+    pub filters: Vec<Filter>,
+}
+
+impl Exemptions {
+    fn new(routing: &Routing, bundle: &Bundle) -> Self {
+        /// No IPv4 link in real use is smaller, so a claim to be cannot exempt everything.
+        const SMALLEST: u32 = 576;
+        let mtus = |path| links(path).map(|(a, b)| routing.mtu(a, b));
+        let least = bundle.paths.iter().flat_map(mtus).map(|mtu| mtu.0).min();
+        let mtu = least.unwrap_or(Mtu::USUAL).max(SMALLEST);
+        let statements = &routing.world().statements;
+        let middles = bundle.middles();
+        let filters =
+            middles.iter().filter_map(|router| statements.get(router)).flat_map(|s| &s.filters);
+        Self {
+            mtu,
+            narrows: bundle.paths.iter().any(|path| routing.mtu(path[0], path[1]).1 > mtu),
+            filters: filters.cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+        }
+    }
+}
+
+/// The links of a path.
+pub(crate) fn links(path: &Path) -> impl Iterator<Item = (RouterId, RouterId)> {
+    path.windows(2).map(|link| (link[0], link[1]))
+}
+
+/// A bundle that this router ends.
+#[derive(Clone, Debug)]
+pub struct Duty {
+    /// The bundle.
+    pub bundle: Arc<Bundle>,
+    /// This router's end of it.
+    pub role: Role,
+    /// The packets to leave out.
+    pub exemptions: Exemptions,
+    /// Stands for all the traffic assigned to it. The ends must agree on this to judge a round.
+    pub traffic: u64,
+}
+
+/// What to do with a pair of classes' packets on one link.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Crossing {
+    /// The router at the link's other end.
+    pub neighbour: RouterId,
+    /// Whether the packets are leaving.
+    pub egress: bool,
+    /// Why they are not watched, if they have no duties.
+    pub coverage: Coverage,
+    /// Indexes into [`Plan::duties`], shortest segment first.
+    pub duties: Vec<u32>,
+}
+
+/// The links on which a pair of classes is expected.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Profile {
+    /// Whether such traffic may enter the network here.
+    pub enters: bool,
+    /// The links.
+    pub crossings: Vec<Crossing>,
+}
+
+/// Everything that one router watches.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// The routing that it follows.
+    pub routing: Arc<Routing>,
+    /// The bundles that the router ends.
+    pub duties: Vec<Duty>,
+    /// The distinct profiles. The first expects nothing.
+    pub profiles: Vec<Profile>,
+    /// Each pair of classes' profile, in a row for each source class.
+    pub cells: Vec<u32>,
+    /// The length of a row.
+    pub stride: usize,
+}
+
+impl Plan {
+    /// The profile of packets between two addresses.
+    pub fn profile(&self, source: u128, destination: u128) -> Option<&Profile> {
+        let row = usize::from(self.routing.classes(source).source) * self.stride;
+        let cell =
+            self.cells.get(row + usize::from(self.routing.classes(destination).destination))?;
+        self.profiles.get(*cell as usize)
+    }
+
+    /// The other agents that the router's bundles need it to talk to.
+    pub fn peers(&self, me: RouterId) -> BTreeSet<RouterId> {
+        let on_paths = self.duties.iter().flat_map(|duty| duty.bundle.paths.iter().flatten());
+        let agents = &self.routing.world().agents;
+        on_paths.copied().filter(|router| *router != me && agents.contains(router)).collect()
+    }
+}

@@ -1,0 +1,166 @@
+//! A suspicion: one router's signed statement that a segment that it ends has a faulty router.
+
+use std::{collections::BTreeSet, net::IpAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    identity::{PublicKey, RouterId, Signature, SigningKey},
+    round::Tally,
+    segment::{MAX_PATHS, Path},
+    settings::MAX_K,
+    summary::Flow,
+    time::WallTime,
+    wire,
+};
+
+const PURPOSE: &str = "fatih 1 suspicion";
+
+/// How many destinations and flows the evidence names.
+pub const NAMED: usize = 5;
+
+/// What a router is suspected of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// Packets went in and did not come out.
+    Loss,
+    /// Packets came out that had not gone in, or came out twice.
+    Fabrication,
+    /// Packets came out changed.
+    Modification,
+    /// Packets overtook others of their flow.
+    Reordering,
+    /// Packets were held back, and no queue explains it.
+    Delay,
+    /// The ends cannot talk along the segment, although they can by another way.
+    Exchange,
+    /// The segment was kept from being judged for most of a minute.
+    Evasion,
+}
+
+/// What was seen. It never holds payload.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Evidence {
+    /// The counts over the rounds in question.
+    pub tally: Tally,
+    /// The largest unexplained delay, in milliseconds.
+    pub delay_ms: u32,
+    /// The most affected destinations, with their packets.
+    pub destinations: Vec<(IpAddr, u64)>,
+    /// The most affected flows, with their packets.
+    pub flows: Vec<(Flow, u64)>,
+}
+
+impl Evidence {
+    pub(crate) fn within_limits(&self) -> bool {
+        self.destinations.len().max(self.flows.len()) <= NAMED
+    }
+}
+
+/// Names a suspicion among its reporter's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SuspicionId(pub u32);
+
+impl std::fmt::Display for SuspicionId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:08x}", self.0)
+    }
+}
+
+/// Why a suspicion ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Ending {
+    /// Its hold time passed, and the segment is tried again.
+    Expired,
+    /// The reporter's operator cleared it.
+    Operator,
+    /// The operator of the segment's other end cleared it there.
+    OtherEnd,
+}
+
+/// A suspicion, as its reporter signs it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Suspicion {
+    /// Its name.
+    pub id: SuspicionId,
+    /// The end that raised it.
+    pub reporter: RouterId,
+    /// Rises with every change.
+    pub version: u32,
+    /// The segments, one of whose routers misbehaved.
+    pub segments: Vec<Path>,
+    /// What they are suspected of.
+    pub kinds: BTreeSet<Kind>,
+    /// When the evidence begins.
+    pub from: WallTime,
+    /// When it ends.
+    pub until: WallTime,
+    /// What was seen.
+    pub evidence: Evidence,
+    /// For how many seconds it stands unless it is renewed.
+    pub hold: u32,
+    /// Whether all agents are to route around it.
+    pub detour: bool,
+    /// Why it no longer stands.
+    pub ended: Option<Ending>,
+}
+
+impl Suspicion {
+    /// The segments that the reporter itself ends. Only these are ever routed around, so a liar
+    /// can move only traffic that passes through it.
+    pub fn own_segments(&self) -> impl Iterator<Item = &Path> {
+        let ends = |path: &&Path| [path.first(), path.last()].contains(&Some(&self.reporter));
+        self.segments.iter().filter(ends)
+    }
+
+    /// Whether it names one bundle that the reporter ends, or the ways between two ends.
+    pub(crate) fn well_formed(&self) -> bool {
+        let simple = |path: &Path| {
+            (3..=usize::from(MAX_K) + 2).contains(&path.len())
+                && path.iter().collect::<BTreeSet<_>>().len() == path.len()
+        };
+        if self.kinds.is_empty()
+            || self.segments.len() > MAX_PATHS
+            || !self.segments.iter().all(simple)
+            || !self.evidence.within_limits()
+        {
+            return false;
+        }
+        let joined = |a: &Path, b: &Path| a[..2] == b[..2] || a.last_chunk::<2>() == b.last_chunk();
+        let mut bundle: Vec<&Path> = self.own_segments().collect();
+        let mut done = 0;
+        while let Some(&path) = bundle.get(done) {
+            done += 1;
+            for other in &self.segments {
+                if joined(path, other) && !bundle.contains(&other) {
+                    bundle.push(other);
+                }
+            }
+        }
+        !bundle.is_empty() && bundle.len() == self.segments.len()
+    }
+
+    /// Signs it.
+    pub fn sign(self, key: &SigningKey) -> Signed {
+        Signed { signature: key.sign(PURPOSE, &[&wire::encode(&self)]), suspicion: self }
+    }
+}
+
+/// A suspicion with its reporter's signature, which stays with it into every router's log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signed {
+    /// What was signed.
+    pub suspicion: Suspicion,
+    /// The signature.
+    pub signature: Signature,
+}
+
+impl Signed {
+    /// Whether one of `keys` signed it.
+    pub fn is_by(&self, keys: &[PublicKey]) -> bool {
+        let bytes = wire::encode(&self.suspicion);
+        keys.iter().any(|key| key.signed(PURPOSE, &[&bytes], &self.signature))
+    }
+}

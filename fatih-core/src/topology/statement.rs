@@ -1,0 +1,97 @@
+//! What a router tells the others about its forwarding that OSPF does not show.
+//!
+//! A statement affects only traffic through its author, and whatever it exempts is logged and
+//! counted by the others.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Scope;
+use crate::identity::RouterId;
+
+/// A route that is not the one that OSPF's database gives.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Override {
+    /// The sources that a policy rule selects, if it says.
+    pub source: Option<IpNet>,
+    /// The route's prefix.
+    pub destination: IpNet,
+    /// The routers that it leads to.
+    pub next: Vec<RouterId>,
+    /// Whether it ends here or leaves the network.
+    pub exits: bool,
+    /// Whether it is in the main table. A policy route is a further way that traffic may take.
+    pub certain: bool,
+}
+
+/// Traffic that the router's firewall may refuse or rewrite.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Filter {
+    /// The sources, or any.
+    pub source: Option<IpNet>,
+    /// The destinations, or any.
+    pub destination: Option<IpNet>,
+    /// The IP protocol, or any.
+    pub protocol: Option<u8>,
+    /// The lowest and highest destination port, or any.
+    pub ports: Option<(u16, u16)>,
+    /// Whether only fragments match.
+    pub fragments: bool,
+}
+
+/// The MTUs of the links to one neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Mtu {
+    /// The neighbour.
+    pub neighbour: RouterId,
+    /// The smallest.
+    pub least: u32,
+    /// The largest.
+    pub most: u32,
+}
+
+impl Mtu {
+    /// What a link is taken to have when neither end says.
+    pub const USUAL: u32 = 1500;
+}
+
+/// One router's statement.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Statement {
+    /// Its own addresses.
+    pub addresses: Vec<IpAddr>,
+    /// Its routes that differ from OSPF's.
+    pub overrides: Vec<Override>,
+    /// Its declared filters and NAT.
+    pub filters: Vec<Filter>,
+    /// Its links' MTUs.
+    pub mtus: Vec<Mtu>,
+    /// Whether it installs detours.
+    pub steers: bool,
+    /// The areas that it is in, so that nobody can invent others for it.
+    pub scopes: Vec<Scope>,
+    /// Whether its OSPF is down, although the others may not have noticed yet.
+    pub unrouted: bool,
+}
+
+impl Statement {
+    /// The most addresses, overrides or MTUs.
+    pub const MAX_ITEMS: usize = 1024;
+    /// The most filters.
+    pub const MAX_FILTERS: usize = 16;
+
+    pub(crate) fn within_limits(&self) -> bool {
+        [self.addresses.len(), self.overrides.len(), self.mtus.len(), self.scopes.len()]
+            .iter()
+            .all(|&len| len <= Self::MAX_ITEMS)
+            && self.filters.len() <= Self::MAX_FILTERS
+            && self.overrides.iter().all(|route| route.next.len() <= 64)
+    }
+
+    /// The statement without what exempts traffic on its author's word alone.
+    pub(crate) fn distrusted(&self) -> Self {
+        Self { overrides: Vec::new(), filters: Vec::new(), ..self.clone() }
+    }
+}
