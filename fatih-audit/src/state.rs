@@ -163,7 +163,7 @@ impl State {
     }
 
     pub fn save(&self, auditor: &mut Auditor) -> Result<()> {
-        auditor.checkpoint();
+        auditor.model.credit_live_routes();
         replace(&self.file, |out| {
             writeln!(out, "{}", serde_json::to_string(&Version { v: VERSION })?)?;
             self.lines(auditor).try_for_each(|line| {

@@ -45,20 +45,18 @@ impl Auditor {
         }
     }
 
-    /// Brings the history up to date, before it is saved.
-    pub fn checkpoint(&mut self) {
-        self.counts.peers = self.counts.peers.max(self.model.peers.count());
-        self.model.credit_live_routes();
-    }
-
     /// The input has ended.
     pub fn finish(&mut self) {
         self.settle_all();
+        self.count_peers();
+    }
+
+    fn count_peers(&mut self) {
         self.counts.peers = self.counts.peers.max(self.model.peers.count());
     }
 
     fn start_day(&mut self, now: Time) {
-        self.checkpoint();
+        self.count_peers();
         let days_passed = now.day() - self.model.now.day();
         let model = &self.model;
         let waiting: Vec<_> = self
@@ -71,6 +69,8 @@ impl Auditor {
             self.model.peers.forget();
             self.ledger.stop_following();
             self.first_table = None;
+        } else {
+            self.model.credit_live_routes();
         }
         self.model.now = now;
         self.model.expire();
@@ -89,7 +89,7 @@ impl Auditor {
     fn settle(&mut self, changed: Time, slot: Slot) {
         let Self { model, knowledge, reputations, alarms, .. } = self;
         let (prefix, destination) = (model.prefixes.prefix(slot), &model.prefixes[slot]);
-        let (before, after) = (destination.settled_origins(), model.origins(destination));
+        let (before, after) = (destination.settled_origins(), destination.origins());
         Conflict { model, knowledge, reputations, prefix, destination }
             .check_origins(&after, alarms);
         assertions::check(model, prefix, destination, alarms);
@@ -116,7 +116,7 @@ impl Auditor {
         let model = &self.model;
         let prefix = model.prefixes.prefix(slot);
         let mut blocks = model.blocks_around(prefix).map(|(_, block)| match after.is_empty() {
-            true => model.origins(block),
+            true => block.origins(),
             false => block.settled_origins(),
         });
         let around = blocks.find(|origins| !origins.is_empty()).unwrap_or_default();

@@ -175,11 +175,13 @@ impl Auditor {
         }
 
         let model = &mut self.model;
-        let first_hop = model.paths.get(id).hops().first().copied();
+        let path = model.paths.get(id);
+        let (first_hop, origin) = (path.hops().first().copied(), path.origin());
         let route = Route {
             session,
             path_id,
             path: id,
+            origin,
             since: model.now,
             withdrawn: false,
             tabled,
@@ -192,7 +194,7 @@ impl Auditor {
         model.learn(slot, id, tabled, tabled || model.peers.view(session).whole);
         if let Source::Table { after } = source
             && *self.first_table.get_or_insert(model.now) >= after
-            && let Some(origin) = model.paths.get(id).origin()
+            && let Some(origin) = origin
             && let Some(claim) = model.prefixes[slot].claim_mut(origin)
         {
             claim.settled = true;
@@ -242,7 +244,7 @@ impl Auditor {
             path,
             path_id,
             origin,
-            origin_appears: model.routes(destination).all(|(_, it)| it.origin() != Some(origin)),
+            origin_appears: destination.live().all(|route| route.origin != Some(origin)),
             previous,
         };
         // In the first table nothing came before anything else.

@@ -83,7 +83,7 @@ impl Conflict<'_> {
         if model.routes(destination).all(|(_, path)| path.moas_list().is_empty()) {
             return;
         }
-        let Some(holder) = self.likeliest_holder(&model.origins(destination)) else { return };
+        let Some(holder) = self.likeliest_holder(&destination.origins()) else { return };
         // Communities get lost on the way, so the holder's list is the longest that arrived.
         let lists = self.paths(holder).map(list);
         let Some(agreed) = lists.max_by_key(|list| list.len()) else { return };

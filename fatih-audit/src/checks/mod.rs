@@ -87,16 +87,16 @@ impl Subject {
         model: &'a Model,
         destination: &'a Destination,
     ) -> impl Iterator<Item = &'a Route> {
-        let concerns = move |route: &Route, path: Path<'_>| match self {
-            Self::Origin(origin) => path.origin() == Some(*origin),
-            Self::Link(link) => path.links().any(|it| it == *link),
-            Self::Through(asn) => path.contains(*asn),
-            Self::Hops(hops) => path.hops() == &hops[..],
+        let path = |route: &Route| model.paths.get(route.path);
+        destination.live().filter(move |route| match self {
+            Self::Origin(origin) => route.origin == Some(*origin),
+            Self::Link(link) => path(route).links().any(|it| it == *link),
+            Self::Through(asn) => path(route).contains(*asn),
+            Self::Hops(hops) => path(route).hops() == &hops[..],
             Self::Contradicting(neighbour) => {
                 assertions::contradiction(model, destination, route, *neighbour).is_some()
             }
-        };
-        model.routes(destination).filter(move |(route, path)| concerns(route, *path)).map(|it| it.0)
+        })
     }
 }
 

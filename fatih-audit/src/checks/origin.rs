@@ -4,13 +4,14 @@
 //! the two ASes makes the finding low. Otherwise it starts high, and each doubt takes it down.
 
 use ipnet::IpNet;
+use smallvec::SmallVec;
 
 use super::{ADVERTISEMENT_INTERVAL, Alarm, Sighting, Subject, changes::Change, names};
 use crate::{
     finding::{Kind, Severity},
     input::Source,
     knowledge::Standing,
-    model::{Asn, Claim, Destination, Path, Record, claims_addresses, partners, sorted},
+    model::{Asn, Claim, Destination, Record, Route, claims_addresses, partners, sorted},
     time::{HOUR, span},
 };
 
@@ -21,7 +22,7 @@ const LARGE_PROVIDER: u32 = 50;
 pub(super) struct Holders<'a> {
     pub block: IpNet,
     pub destination: &'a Destination,
-    pub claims: Vec<&'a Claim>,
+    pub claims: SmallVec<[&'a Claim; 2]>,
 }
 
 pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
@@ -38,7 +39,7 @@ pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
         return None;
     }
     let Some(holders) = holders(seen) else { return new_prefix(seen) };
-    let lists = || model.routes(holders.destination).filter(|(_, path)| holders.originate(*path));
+    let lists = || model.routes(holders.destination).filter(|(route, _)| holders.originate(route));
     if holders.claims.iter().any(|claim| claim.origin == origin)
         || lists().any(|(_, path)| path.moas_list().contains(&origin))
     {
@@ -86,12 +87,12 @@ impl Holders<'_> {
     /// Whether so many peers have shown their route to a holder that a rival would have shown too.
     pub fn are_well_seen(&self, seen: &Sighting<'_>) -> bool {
         let routes = self.destination.routes.iter();
-        let views = routes.filter(|route| self.originate(seen.model.paths.get(route.path)));
+        let views = routes.filter(|route| self.originate(route));
         views.count() >= seen.model.peers.quorum(seen.prefix)
     }
 
-    fn originate(&self, path: Path<'_>) -> bool {
-        self.claims.iter().any(|claim| path.origin() == Some(claim.origin))
+    fn originate(&self, route: &Route) -> bool {
+        self.claims.iter().any(|claim| route.origin == Some(claim.origin))
     }
 }
 
@@ -102,7 +103,7 @@ pub(super) fn holders<'a>(seen: &Sighting<'a>) -> Option<Holders<'a>> {
         [(seen.prefix, seen.destination)].into_iter().chain(model.blocks_around(seen.prefix));
     let holders = blocks.find_map(|(block, destination)| {
         let accepted = destination.claims.iter().filter(|claim| model.accepts(&claim.record));
-        let claims: Vec<_> = accepted.filter(|claim| came_first(seen, claim)).collect();
+        let claims: SmallVec<_> = accepted.filter(|claim| came_first(seen, claim)).collect();
         (!claims.is_empty()).then_some(Holders { block, destination, claims })
     })?;
     // A table shows what is there, not what is new. Only an earlier full view can tell that.
@@ -179,7 +180,7 @@ fn weigh(seen: &Sighting<'_>, holders: &Holders<'_>, reason: &mut String) -> (Se
     }
 
     // Is the route new, or only new to us? Being widespread answers that, and so lifts these.
-    let displaces = seen.previous.is_some_and(|it| holders.originate(model.paths.get(it.path)));
+    let displaces = seen.previous.is_some_and(|it| holders.originate(&it));
     let unproven = if displaces && (in_full_view || holders.are_well_seen(seen)) {
         0
     } else if seen.source != Source::Update {

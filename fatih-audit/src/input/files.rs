@@ -16,7 +16,7 @@ use crate::time::Time;
 /// Each file is opened to learn when it starts. Beyond this many they are closed again until
 /// their turn, since an open one holds megabytes of decompressor.
 const KEPT_OPEN: usize = 32;
-const BATCH_EVENTS: usize = 2048;
+const BATCH_EVENTS: usize = 4096;
 
 pub(crate) struct Files {
     paths: Vec<PathBuf>,

@@ -56,6 +56,8 @@ pub(crate) struct Route {
     pub path_id: u32,
     /// For a withdrawn route, the path that it had.
     pub path: PathId,
+    /// A copy from the path, which saves a cache miss on every route looked at.
+    pub origin: Option<Asn>,
     pub since: Time,
     pub withdrawn: bool,
     /// It was last heard in a table.
@@ -92,6 +94,10 @@ impl Destination {
         self.routes.iter().position(|route| route.session == session && route.path_id == path_id)
     }
 
+    pub fn origins(&self) -> Origins {
+        sorted(self.live().filter_map(|route| route.origin))
+    }
+
     pub fn settled_origins(&self) -> Origins {
         sorted(self.claims.iter().filter(|claim| claim.settled).map(|claim| claim.origin))
     }
@@ -125,10 +131,6 @@ impl Model {
         destination: &'a Destination,
     ) -> impl Iterator<Item = (&'a Route, Path<'a>)> {
         destination.live().map(|route| (route, self.paths.get(route.path)))
-    }
-
-    pub fn origins(&self, destination: &Destination) -> Origins {
-        sorted(self.routes(destination).filter_map(|(_, path)| path.origin()))
     }
 
     /// The larger blocks around the prefix, the closest first. A default route, or anything
@@ -205,7 +207,7 @@ impl Model {
                     self.learn(slot, route.path, false, false);
                 }
             }
-            self.learn_partners(slot, &self.origins(&self.prefixes[slot]));
+            self.learn_partners(slot, &self.prefixes[slot].origins());
         }
     }
 

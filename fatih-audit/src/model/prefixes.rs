@@ -1,6 +1,10 @@
 //! A map from prefixes that also finds the blocks around one.
 
-use std::ops::{Index, IndexMut};
+use std::{
+    hash::{Hash, Hasher},
+    net::IpAddr,
+    ops::{Index, IndexMut},
+};
 
 use hashbrown::DefaultHashBuilder;
 use indexmap::IndexMap;
@@ -13,9 +17,25 @@ use super::family;
 pub(crate) struct Slot(u32);
 
 pub(crate) struct PrefixMap<T> {
-    map: IndexMap<IpNet, T, DefaultHashBuilder>,
+    map: IndexMap<Key, T, DefaultHashBuilder>,
     /// By family, the lengths that occur; only those are probed.
     lengths: [[bool; 129]; 2],
+}
+
+/// Hashes a prefix as a number or two. The derived hash feeds it in field by field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Key(IpNet);
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let length = self.0.prefix_len();
+        match self.0.addr() {
+            IpAddr::V4(address) => {
+                (u64::from(address.to_bits()) << 8 | u64::from(length)).hash(state)
+            }
+            IpAddr::V6(address) => (address.to_bits(), length).hash(state),
+        }
+    }
 }
 
 impl<T> Default for PrefixMap<T> {
@@ -28,7 +48,7 @@ impl<T: Default> PrefixMap<T> {
     /// Adds the prefix if it is missing.
     pub fn slot(&mut self, prefix: IpNet) -> Slot {
         self.lengths[family(prefix)][usize::from(prefix.prefix_len())] = true;
-        let entry = self.map.entry(prefix);
+        let entry = self.map.entry(Key(prefix));
         let slot = Slot(entry.index() as u32);
         entry.or_default();
         slot
@@ -42,11 +62,11 @@ impl<T: Default> PrefixMap<T> {
 
 impl<T> PrefixMap<T> {
     pub fn find(&self, prefix: IpNet) -> Option<Slot> {
-        self.map.get_index_of(&prefix).map(|index| Slot(index as u32))
+        self.map.get_index_of(&Key(prefix)).map(|index| Slot(index as u32))
     }
 
     pub fn prefix(&self, slot: Slot) -> IpNet {
-        self.map.keys()[slot.0 as usize]
+        self.map.keys()[slot.0 as usize].0
     }
 
     /// The prefix itself and the blocks around it, the closest first.
@@ -55,7 +75,7 @@ impl<T> PrefixMap<T> {
         (0..=prefix.prefix_len()).rev().filter(|&length| lengths[usize::from(length)]).filter_map(
             move |length| {
                 let block = IpNet::new(prefix.addr(), length).ok()?.trunc();
-                Some((block, self.map.get(&block)?))
+                Some((block, self.map.get(&Key(block))?))
             },
         )
     }
