@@ -1,1 +1,13 @@
-//! fatih-plan
+//! `fatih plan`: what Fatih would cost on a network, from a map of it or from OSPF's database.
+
+#![forbid(unsafe_code)]
+
+mod census;
+mod command;
+mod network;
+mod read;
+mod report;
+
+pub use command::{Args, print, run};
+pub use network::{Link, Network};
+pub use read::ParseError;

@@ -10,7 +10,10 @@ use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Hop, Node, Nodes, Routing};
-use crate::topology::{Area, Claim, Family, Lan, Scope};
+use crate::{
+    identity::RouterId,
+    topology::{Area, Claim, Family, Lan, Scope},
+};
 
 const UNREACHABLE: u32 = u32::MAX / 4;
 /// OSPF's LSInfinity.
@@ -288,6 +291,15 @@ impl Areas {
             }
         }
         Some((own + exit.cost, hop))
+    }
+}
+
+impl Routing {
+    /// The cost from `router` to each neighbour: IPv4's, where both families have the link.
+    pub fn costs(&self, router: RouterId) -> BTreeMap<RouterId, u16> {
+        let Some(node) = self.node(router) else { return BTreeMap::new() };
+        let links = self.links.iter().rev().flat_map(|links| &links[usize::from(node)]);
+        links.map(|&(next, cost)| (self.router(next), cost as u16)).collect()
     }
 }
 
