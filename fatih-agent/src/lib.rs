@@ -1,1 +1,37 @@
-//! fatih-agent
+//! The `fatih` binary: everything between the protocol in `fatih-core` and a real Linux router.
+
+pub mod capture;
+mod cli;
+mod config;
+mod control;
+mod daemon;
+pub mod frr;
+mod kernel;
+mod keys;
+mod log;
+pub mod peers;
+mod report;
+mod response;
+mod roster;
+mod state;
+mod survey;
+
+pub use cli::main;
+pub use daemon::Interposer;
+pub use keys::PrivateKey;
+
+/// An error in what the user gave, which makes the exit status 2.
+#[derive(Debug)]
+struct BadInput(anyhow::Error);
+
+impl std::fmt::Display for BadInput {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:#}", self.0)
+    }
+}
+
+impl std::error::Error for BadInput {}
+
+fn bad_input(error: impl Into<anyhow::Error>) -> anyhow::Error {
+    BadInput(error.into()).into()
+}

@@ -123,8 +123,9 @@ impl<const EGRESS: bool> Hook for Tc<EGRESS> {
 /// Hides a value from the optimiser, which would drop a check that only the verifier needs.
 #[inline(always)]
 pub fn opaque(mut value: usize) -> usize {
-    // SAFETY: there is no instruction.
-    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+    // SAFETY: the move does nothing, and the JIT drops it. With no instruction at all, the line
+    // information would be invalid.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
 }
 

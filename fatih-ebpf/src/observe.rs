@@ -176,6 +176,11 @@ fn route<H: Hook>(
     } else {
         run == 0
     };
+    // The row of unknown sources has an entry for each of this router's next hops. With none,
+    // the destination is attached, and the packet enters no segment whoever sent it.
+    if stray && words(table, words(table, layout.cells.wrapping_add(destination))[0])[0] >> 1 == 0 {
+        return if run == 0 { Err(Coverage::LastHop) } else { Ok(run) };
+    }
     if stray && let Some(marks) = maps::STRAYS.get_ptr_mut(layout.marks) {
         // SAFETY: the index is masked, and racing writers all write the same value.
         unsafe { (*marks)[opaque(source as usize) & (SOURCES - 1)] = 1 };

@@ -1,1 +1,75 @@
-//! fatih-tests
+//! What the lab's tests share. Each runs real FRR, the real kernel programs and real traffic.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fatih_lab::{Event, Lab, Segment};
+
+/// The segment from `h1` to `h2` in the lab's line and diamond, and the one back.
+pub const THERE: [&str; 3] = ["r1", "r2", "r3"];
+/// See [`THERE`].
+pub const BACK: [&str; 3] = ["r3", "r2", "r1"];
+
+/// A span of whole seconds.
+pub const fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// A segment as its first router has it now.
+pub fn segment(lab: &Lab, path: &[&str]) -> Result<Segment> {
+    Ok(lab.agent(path[0]).status()?.segment(path)?.clone())
+}
+
+/// Waits until both ends of a segment have judged three more rounds, which settles all that was
+/// sent before, and gives it as its first router has it.
+pub fn settled(lab: &Lab, path: &[&str]) -> Result<Segment> {
+    for (end, more) in [(path[0], 3), (path[path.len() - 1], 0)] {
+        let rounds =
+            |status: &fatih_lab::Status| status.segment(path).map_or(0, |segment| segment.rounds);
+        let wanted = rounds(&lab.agent(end).status()?) + more;
+        lab.agent(end).wait_status("judged rounds", secs(30), |status| rounds(status) >= wanted)?;
+    }
+    segment(lab, path)
+}
+
+/// Checks that nobody is suspected, and that at least `packets` were validated on the segment.
+pub fn quiet(lab: &Lab, path: &[&str], packets: u64) -> Result<Segment> {
+    let segment = settled(lab, path)?;
+    lab.ensure_no_suspicion()?;
+    let counts = segment.counts;
+    ensure!(
+        counts.sent >= packets,
+        "fewer than {packets} packets were validated: {}",
+        segment.json
+    );
+    ensure!(
+        (counts.fabricated, counts.modified) == (0, 0),
+        "correct routers changed traffic: {}",
+        segment.json
+    );
+    Ok(segment)
+}
+
+/// Waits for `reporter`'s own suspicion of a segment, of this kind.
+pub fn suspected(
+    lab: &Lab,
+    reporter: &str,
+    path: &[&str],
+    kind: &str,
+    limit: Duration,
+) -> Result<Event> {
+    lab.agent(reporter).wait_event_where("suspicion", limit, |event| {
+        event.reporter == reporter && event.names(path) && event.has_kind(kind)
+    })
+}
+
+/// Checks that every suspicion in every log names one of the `faulty` routers.
+pub fn accurate(lab: &Lab, faulty: &[&str]) -> Result<()> {
+    for agent in lab.agents() {
+        for suspicion in agent.suspicions()? {
+            let named = faulty.iter().any(|router| suspicion.involves(router));
+            ensure!(named, "correct routers are accused: {}\n{}", suspicion.json, lab.diagnosis());
+        }
+    }
+    Ok(())
+}

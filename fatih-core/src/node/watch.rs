@@ -232,6 +232,16 @@ impl Node {
         self.ready = self.ready || self.all_judged();
     }
 
+    /// Whether every bundle whose ends can be reached has been judged.
+    pub fn is_ready(&self) -> bool {
+        self.ready
+    }
+
+    /// Whether the last [`Action::Respond`] reflects all that the node knows.
+    pub fn is_settled(&self) -> bool {
+        !self.views.stale && self.transition.steering == self.plan.routing.steering(self.me)
+    }
+
     fn all_judged(&self) -> bool {
         let unreachable = |end: &RouterId| {
             self.peers.get(end).is_some_and(|peer| peer.silence(self.now) >= QUIET)

@@ -1,0 +1,195 @@
+//! The kernel programs: loading them, feeding their maps, and draining their records.
+
+mod hooks;
+mod table;
+
+use anyhow::{Context, Result, anyhow};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{Array, MapData, PerCpuArray, RingBuf},
+    programs::{Program, SchedClassifier, Xdp},
+};
+use bytemuck::{Pod, TransparentWrapper};
+use fatih_common::{
+    record::{RINGS, Record},
+    slot::{COVERAGES, Counters, Load, Slot},
+    table::{SOURCES, Table},
+};
+use fatih_core::segment::Plan;
+pub use hooks::Hook;
+pub(crate) use hooks::{Hooks, Ingress};
+pub use table::Port;
+
+/// The programs' names: XDP, TC ingress and TC egress.
+pub const PROGRAMS: [&str; 3] = ["fatih_xdp", "fatih_ingress", "fatih_egress"];
+
+/// Lets aya copy a layout that is plain data.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+// SAFETY: bytemuck's `Pod` promises all that aya's does.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+// SAFETY: `Plain` is `repr(transparent)` and adds no invariant.
+unsafe impl<T> TransparentWrapper<T> for Plain<T> {}
+
+/// The loaded programs and their maps.
+pub struct Capture {
+    ebpf: Ebpf,
+    active: (Array<MapData, u32>, u32),
+    tables: Array<MapData, Plain<Table>>,
+    keys: Array<MapData, Plain<Slot>>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
+    loads: PerCpuArray<MapData, Plain<Load>>,
+    coverage: PerCpuArray<MapData, [u64; COVERAGES]>,
+    strays: Array<MapData, [u8; SOURCES]>,
+    rings: Vec<RingBuf<MapData>>,
+    /// The most records that one ring holds.
+    ring_records: usize,
+}
+
+fn take<M: TryFrom<aya::maps::Map, Error = aya::maps::MapError>>(
+    ebpf: &mut Ebpf,
+    name: &str,
+) -> Result<M> {
+    Ok(ebpf
+        .take_map(name)
+        .with_context(|| format!("the eBPF object has no map {name}"))?
+        .try_into()?)
+}
+
+/// Says what is missing, if this process may not load and attach programs.
+pub(crate) fn check_privileges() -> Result<()> {
+    const SYS_ADMIN: u32 = 21;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let held = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let has = |bit: u32| held.is_none_or(|held| held >> bit & 1 == 1);
+    let needs = [
+        ("CAP_NET_ADMIN", has(12)),
+        ("CAP_BPF", has(39) || has(SYS_ADMIN)),
+        ("CAP_PERFMON", has(38) || has(SYS_ADMIN)),
+    ];
+    let missing: Vec<_> = needs.iter().filter(|need| !need.1).map(|need| need.0).collect();
+    anyhow::ensure!(
+        missing.is_empty(),
+        "missing the privileges to watch packets: {}; run as root, or with the systemd unit, which grants them",
+        missing.join(", ")
+    );
+    Ok(())
+}
+
+impl Capture {
+    /// Loads the programs, with a ring of `ring_bytes` for each CPU. Nothing is attached yet.
+    pub fn load(ring_bytes: u32) -> Result<Self> {
+        check_privileges()?;
+        let cpus =
+            aya::util::nr_cpus().map_err(|(what, error)| anyhow!("cannot read {what}: {error}"))?;
+        let names: Vec<_> = (0..cpus.min(RINGS)).map(|ring| format!("RING{ring}")).collect();
+        let mut loader = EbpfLoader::new();
+        // The programs read no kernel structures, and parsing the kernel's types takes megabytes.
+        loader.btf(None);
+        for name in &names {
+            loader.map_max_entries(name, ring_bytes);
+        }
+        let object = aya::include_bytes_aligned!("../../bpf/fatih.o");
+        let mut ebpf = loader
+            .load(object)
+            .context("cannot create the eBPF maps; Fatih needs Linux 6.1 or later")?;
+        for (name, program) in ebpf.programs_mut() {
+            let loaded = match program {
+                Program::Xdp(program) => Xdp::load(program),
+                Program::SchedClassifier(program) => SchedClassifier::load(program),
+                _ => continue,
+            };
+            loaded.with_context(|| {
+                format!("the kernel refused the program {name}; Fatih needs Linux 6.1 or later")
+            })?;
+        }
+        Ok(Self {
+            active: (take(&mut ebpf, "ACTIVE")?, 0),
+            tables: take(&mut ebpf, "TABLES")?,
+            keys: take(&mut ebpf, "KEYS")?,
+            counters: take(&mut ebpf, "COUNTERS")?,
+            loads: take(&mut ebpf, "LOADS")?,
+            coverage: take(&mut ebpf, "COVERAGE")?,
+            strays: take(&mut ebpf, "STRAYS")?,
+            rings: names.iter().map(|name| take(&mut ebpf, name)).collect::<Result<_>>()?,
+            ring_records: ring_bytes as usize / size_of::<Record>(),
+            ebpf,
+        })
+    }
+
+    /// One of [`PROGRAMS`].
+    pub fn program(&mut self, name: &str) -> Result<&mut Program> {
+        self.ebpf
+            .program_mut(name)
+            .with_context(|| format!("the eBPF object has no program {name}"))
+    }
+
+    /// Classifies packets on `ports` by `plan` from now on. Strays of the last plan are forgotten.
+    pub fn classify(&mut self, plan: &Plan, slots: &[Option<u16>], ports: &[Port]) -> Result<()> {
+        let idle = 1 - self.active.1;
+        let mut table = table::build(plan, slots, ports)?;
+        table.layout.marks = idle;
+        self.strays.set(idle, [0; SOURCES], 0)?;
+        self.tables.set(idle, Plain::wrap_ref(&*table), 0)?;
+        self.active.0.set(0, idle, 0)?;
+        self.active.1 = idle;
+        Ok(())
+    }
+
+    /// Sets how a slot's packets are recorded.
+    pub fn set_slot(&mut self, slot: u16, how: &Slot) -> Result<()> {
+        Ok(self.keys.set(slot.into(), Plain(*how), 0)?)
+    }
+
+    /// Gives each waiting record to `take`. It ends even while more keep coming.
+    pub fn drain(&mut self, mut take: impl FnMut(&Record)) {
+        for ring in &mut self.rings {
+            for _ in 0..self.ring_records {
+                let Some(item) = ring.next() else { break };
+                if let Ok(record) = bytemuck::try_from_bytes(&item) {
+                    take(record);
+                }
+            }
+        }
+    }
+
+    /// A slot's counters, over all CPUs.
+    pub fn counters(&self, slot: u16) -> Result<Counters> {
+        let add = |sum: Counters, Plain(more): &Plain<Counters>| Counters {
+            packets: sum.packets + more.packets,
+            overruns: sum.overruns + more.overruns,
+            doubtful: sum.doubtful + more.doubtful,
+            ..sum
+        };
+        Ok(self.counters.get(&slot.into(), 0)?.iter().fold(Counters::default(), add))
+    }
+
+    /// What has arrived on the ports with this index.
+    pub fn inbound(&self, index: u16) -> Result<Load> {
+        let add = |sum: Load, Plain(more): &Plain<Load>| Load {
+            packets: sum.packets + more.packets,
+            bytes: sum.bytes + more.bytes,
+        };
+        Ok(self.loads.get(&index.into(), 0)?.iter().fold(Load::default(), add))
+    }
+
+    /// The packets sent, by [`fatih_common::slot::Coverage`].
+    pub fn coverage(&self) -> Result<[u64; COVERAGES]> {
+        let cpus = self.coverage.get(&0, 0)?;
+        Ok(std::array::from_fn(|reason| cpus.iter().map(|cpu| cpu[reason]).sum()))
+    }
+
+    /// The source classes that have strayed since the last call.
+    pub fn strays(&mut self) -> Result<Vec<u16>> {
+        let marks = self.strays.get(&self.active.1, 0)?;
+        if marks == [0; SOURCES] {
+            return Ok(Vec::new());
+        }
+        self.strays.set(self.active.1, [0; SOURCES], 0)?;
+        Ok((0..).zip(marks).filter(|mark| mark.1 != 0).map(|mark| mark.0).collect())
+    }
+}

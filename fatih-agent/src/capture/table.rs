@@ -1,0 +1,205 @@
+//! Lays a plan out as the kernel's table.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use fatih_common::{
+    record::Address,
+    slot::Coverage,
+    table::{self, ENTRIES, FILTERS, PORTS, PROBES, Table, WORDS},
+};
+use fatih_core::{
+    identity::RouterId,
+    routing::Range,
+    segment::{Crossing, Plan, Role},
+    topology::{self, span},
+};
+use ipnet::IpNet;
+
+const IPV4: u128 = 0xffff << 32;
+
+/// An interface with hooks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Port {
+    /// Its index in the kernel.
+    pub ifindex: u32,
+    /// Its MTU.
+    pub mtu: u32,
+    /// The index of its load counters.
+    pub load: u16,
+    /// The constants of [`fatih_common::table::Port`].
+    pub flags: u16,
+    /// The routers behind it, with their MAC addresses if it is shared.
+    pub neighbours: Vec<(RouterId, [u8; 6])>,
+}
+
+struct Builder<'a> {
+    plan: &'a Plan,
+    slots: &'a [Option<u16>],
+    table: Box<Table>,
+    words: Vec<u32>,
+    neighbours: BTreeMap<RouterId, u32>,
+    filters: Vec<&'a topology::Filter>,
+}
+
+pub fn build(plan: &Plan, slots: &[Option<u16>], ports: &[Port]) -> Result<Box<Table>> {
+    let routers = ports.iter().flat_map(|port| &port.neighbours).map(|neighbour| neighbour.0);
+    let neighbours =
+        routers.collect::<std::collections::BTreeSet<_>>().into_iter().zip(0..).collect();
+    // Word zero is the profile that expects nothing.
+    let mut builder = Builder {
+        plan,
+        slots,
+        table: bytemuck::zeroed_box(),
+        words: vec![0],
+        neighbours,
+        filters: Vec::new(),
+    };
+    for port in ports {
+        builder.port(port)?;
+    }
+    builder.ranges();
+    let profiles: Vec<_> = plan
+        .profiles
+        .iter()
+        .map(|profile| builder.profile(profile.enters, &profile.crossings))
+        .collect::<Result<_>>()?;
+    let Builder { mut table, mut words, .. } = builder;
+    (table.layout.cells, table.layout.stride) = (words.len() as u32, plan.stride as u32);
+    words.extend(plan.cells.iter().map(|&profile| profiles[profile as usize]));
+    ensure!(
+        words.len() <= WORDS,
+        "the routes need {} words of the kernel's table, which has {WORDS}",
+        words.len()
+    );
+    table.words[..words.len()].copy_from_slice(&words);
+    Ok(table)
+}
+
+fn halves(number: u128) -> Address {
+    [(number >> 64) as u64, number as u64]
+}
+
+fn network(prefix: Option<IpNet>) -> [Address; 2] {
+    let (first, last) = prefix.map_or((0, u128::MAX), span);
+    [halves(first), halves(!(first ^ last))]
+}
+
+impl<'a> Builder<'a> {
+    fn port(&mut self, port: &Port) -> Result<()> {
+        let number = |router| self.neighbours.get(router).copied().unwrap_or(u32::MAX);
+        let neighbour = port.neighbours.first().map_or(u32::MAX, |first| number(&first.0));
+        let own = table::Port {
+            mac: 0,
+            ifindex: port.ifindex,
+            neighbour,
+            mtu: port.mtu,
+            load: port.load,
+            flags: port.flags,
+        };
+        let shared = port.neighbours.iter().filter(|_| port.flags & table::Port::SHARED != 0);
+        let routers = shared.map(|(router, [a, b, c, d, e, f])| table::Port {
+            mac: u64::from_le_bytes([*a, *b, *c, *d, *e, *f, 0, 0]),
+            neighbour: number(router),
+            ..own
+        });
+        for entry in std::iter::once(own).chain(routers) {
+            let home = table::Port::hash(entry.ifindex, entry.mac);
+            let free = (home..home + PROBES)
+                .map(|at| at % PORTS)
+                .find(|&at| self.table.ports[at].ifindex == 0);
+            self.table.ports
+                [free.context("there are too many neighbours for the kernel's table")?] = entry;
+        }
+        Ok(())
+    }
+
+    fn ranges(&mut self) {
+        let routing = &self.plan.routing;
+        let classes = |range: &Range| u32::from(range.source) << 16 | u32::from(range.destination);
+        let is_v4 = |range: &&Range| range.start >> 32 == IPV4 >> 32;
+        let from = |start| Range { start, ..routing.classes(start) };
+
+        self.table.layout.v4 = self.words.len() as u32;
+        let later = routing.ranges().iter().filter(is_v4).filter(|range| range.start > IPV4);
+        let v4: Vec<_> = std::iter::once(from(IPV4)).chain(later.copied()).collect();
+        self.words.extend(v4.iter().flat_map(|range| [range.start as u32, classes(range)]));
+        let mut at = 0;
+        for (block, root) in (0..).zip(&mut self.table.root) {
+            while v4.get(at + 1).is_some_and(|next| next.start <= IPV4 + (block << 16)) {
+                at += 1;
+            }
+            *root = at as u32;
+        }
+
+        self.table.layout.v6 = self.words.len() as u32;
+        let later = routing.ranges().iter().filter(|range| !is_v4(range) && range.start > 0);
+        for range in std::iter::once(&from(0)).chain(later) {
+            self.words.extend([96, 64, 32, 0].map(|shift| (range.start >> shift) as u32));
+            self.words.push(classes(range));
+            self.table.layout.v6_len += 1;
+        }
+    }
+
+    fn profile(&mut self, enters: bool, crossings: &[Crossing]) -> Result<u32> {
+        let mut entries = Vec::new();
+        for crossing in crossings {
+            if let Some(&neighbour) = self.neighbours.get(&crossing.neighbour) {
+                entries.push([table::entry_key(neighbour, crossing.egress), self.run(crossing)?]);
+            }
+        }
+        ensure!(
+            entries.len() <= ENTRIES as usize,
+            "some traffic may cross more than {ENTRIES} of this router's links"
+        );
+        entries.sort_unstable();
+        let at = self.words.len() as u32;
+        self.words.push((entries.len() as u32) << 1 | u32::from(enters));
+        self.words.extend(entries.as_flattened());
+        Ok(at)
+    }
+
+    fn run(&mut self, crossing: &Crossing) -> Result<u32> {
+        let (at, mut len, mut coverage) = (self.words.len() as u32, 0, crossing.coverage);
+        for &index in &crossing.duties {
+            let duty = &self.plan.duties[index as usize];
+            let Some(slot) = self.slots[index as usize] else {
+                coverage = Coverage::NoRoom;
+                continue;
+            };
+            let hops = if duty.role == Role::Sender { duty.bundle.length() as u8 - 2 } else { 0 };
+            let filters = duty
+                .exemptions
+                .filters
+                .iter()
+                .try_fold(0, |bits, filter| anyhow::Ok(bits | 1 << self.filter(filter)?))?;
+            self.words.extend([
+                table::element(slot, hops, duty.exemptions.narrows),
+                duty.exemptions.mtu,
+                filters,
+            ]);
+            len += 1;
+        }
+        Ok(table::run(at, len, coverage as u8))
+    }
+
+    fn filter(&mut self, filter: &'a topology::Filter) -> Result<usize> {
+        if let Some(at) = self.filters.iter().position(|known| *known == filter) {
+            return Ok(at);
+        }
+        let at = self.filters.len();
+        ensure!(
+            at < FILTERS,
+            "the routers on this one's segments declare more than {FILTERS} different filters"
+        );
+        self.table.filters[at] = table::Filter {
+            source: network(filter.source),
+            destination: network(filter.destination),
+            ports: filter.ports.unwrap_or((0, u16::MAX)).into(),
+            protocol: filter.protocol.map_or(table::Filter::ANY, u16::from),
+            fragments: filter.fragments.into(),
+        };
+        self.filters.push(filter);
+        Ok(at)
+    }
+}

@@ -1,0 +1,165 @@
+//! The command line.
+
+mod clear;
+mod log;
+
+use std::{
+    io::{self, IsTerminal, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+use serde_json::json;
+
+use crate::{
+    BadInput, Interposer, PrivateKey,
+    config::Config,
+    control::{self, Request},
+    daemon, frr, keys,
+    report::{Status, VERSION, words},
+    roster,
+};
+
+/// Notices when another router drops, fabricates, modifies, reorders or delays traffic, and routes around it.
+#[derive(Parser)]
+#[command(name = "fatih", version)]
+struct Cli {
+    /// The configuration file [default: /etc/fatih/fatih.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON, for programs
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write a new private key, and print its public key for the roster
+    Keygen {
+        /// Where to write it. An existing file is never overwritten
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Run the agent in the foreground. SIGTERM stops it, and SIGHUP reloads the roster
+    Run,
+    /// Show the segments, suspicions, responses and coverage
+    Status,
+    /// Read the suspicion log
+    Log(log::Args),
+    /// End suspicions that this router raised, and undo its responses
+    Clear(clear::Args),
+    /// Remove every change that Fatih made on this router, whether or not the agent is running
+    Undo,
+    /// Check the configuration, the key and the roster, without privileges or FRR
+    Check,
+    /// Work out what a deployment would cost, from a topology file or the running FRR
+    Plan(fatih_plan::Args),
+    /// Check BGP routing information
+    Audit(fatih_audit::Args),
+}
+
+/// Where results go.
+#[derive(Clone, Copy)]
+struct Output {
+    json: bool,
+    style: words::Style,
+}
+
+impl Output {
+    fn print(self, json: &impl serde::Serialize, words: impl FnOnce() -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string(json)? } else { words() };
+        Ok(writeln!(io::stdout(), "{text}")?)
+    }
+}
+
+/// Runs the `fatih` command.
+pub fn main(interposer: Option<Box<dyn Interposer>>) -> ExitCode {
+    match execute(Cli::parse(), interposer) {
+        Ok(code) => code,
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            _ = writeln!(io::stderr(), "fatih: {error:#}");
+            ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+        }
+    }
+}
+
+fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode> {
+    let colour = io::stdout().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let output = Output { json: cli.json, style: words::Style(colour) };
+    let config = || Config::read(cli.config.as_deref());
+    match cli.command {
+        Command::Keygen { out } => {
+            let key = keys::show(&PrivateKey::create(&out)?.public());
+            output.print(&json!({ "v": VERSION, "key": key }), || key.clone())?;
+        }
+        Command::Run => {
+            start_diagnostics();
+            daemon::run(config()?, interposer)?;
+        }
+        Command::Status => {
+            let socket = config()?.socket;
+            let absent = || {
+                format!(
+                    "no agent is running at {}; start it with `fatih run` or `systemctl start fatih`",
+                    socket.display()
+                )
+            };
+            let status: Status =
+                control::request(&socket, &Request::Status)?.with_context(absent)?;
+            output.print(&status, || words::status(&status, output.style))?;
+        }
+        Command::Log(args) => return log::run(&args, &config()?, output),
+        Command::Clear(args) => clear::run(args.request(), &config()?, output)?,
+        Command::Undo => clear::run(Request::Undo, &config()?, output)?,
+        Command::Check => check(&config()?, output)?,
+        Command::Plan(args) => {
+            return Ok(fatih_plan::run(&args, || frr::database(&config()?.frr.vty_dir)));
+        }
+        Command::Audit(args) => return Ok(fatih_audit::run(args)),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn check(config: &Config, output: Output) -> Result<()> {
+    let key = PrivateKey::read(&config.key)?;
+    let roster = roster::read(&config.roster)?;
+    let me = roster::find(&roster, &key.public(), &config.roster)?;
+    let (name, routers, detect) = (roster.name(me), roster.0.len(), &config.detect);
+    let (round, mode) = (fatih_text::duration::format(detect.round), config.response.mode);
+    let found = json!({ "v": VERSION, "router": name, "id": me, "routers": routers, "k": detect.k, "round": round, "summary": detect.summary, "mode": mode });
+    output.print(&found, || {
+        let (summary, mode) = (words::label(&detect.summary), words::label(&mode));
+        format!("All is in order: this is {name} ({me}) of {routers} routers, with k = {}, {summary} summaries every {round}, and response mode {mode}.", detect.k)
+    })
+}
+
+/// Diagnostics go to standard error, where the journal adds its own times.
+fn start_diagnostics() {
+    let level = if std::env::var_os("FATIH_DEBUG").is_some() {
+        tracing::Level::DEBUG
+    } else {
+        tracing::Level::INFO
+    };
+    let builder = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .with_max_level(level)
+        .log_internal_errors(false);
+    if std::env::var_os("JOURNAL_STREAM").is_some() {
+        builder.without_time().init()
+    } else {
+        builder.init()
+    }
+}

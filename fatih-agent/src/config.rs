@@ -1,0 +1,323 @@
+//! The configuration file.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use fatih_core::{
+    settings::{MAX_K, Mode, Settings, SummaryKind},
+    topology::{self, Statement},
+};
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de::Error};
+
+use crate::{bad_input, capture::Hook};
+
+pub const DEFAULT_PATH: &str = "/etc/fatih/fatih.toml";
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub key: PathBuf,
+    pub roster: PathBuf,
+    pub state_dir: PathBuf,
+    pub socket: PathBuf,
+    pub log: PathBuf,
+    pub log_size_mib: u64,
+    pub frr: Frr,
+    pub detect: Detect,
+    pub response: Response,
+    pub peers: Peers,
+    pub http: Http,
+    pub filter: Vec<Filter>,
+    pub nat: Vec<Nat>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            key: "/etc/fatih/router.key".into(),
+            roster: "/etc/fatih/roster.toml".into(),
+            state_dir: "/var/lib/fatih".into(),
+            socket: "/run/fatih/fatih.sock".into(),
+            log: "/var/log/fatih/suspicions.jsonl".into(),
+            log_size_mib: 16,
+            frr: Frr::default(),
+            detect: Detect::default(),
+            response: Response::default(),
+            peers: Peers::default(),
+            http: Http::default(),
+            filter: Vec::new(),
+            nat: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Frr {
+    pub vty_dir: PathBuf,
+}
+
+impl Default for Frr {
+    fn default() -> Self {
+        Self { vty_dir: "/var/run/frr".into() }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Detect {
+    pub k: u8,
+    #[serde(with = "fatih_text::duration")]
+    pub round: Duration,
+    pub summary: SummaryKind,
+    pub hook: Hook,
+    pub trust_statements: bool,
+    #[serde(with = "fatih_text::duration")]
+    pub key_lifetime: Duration,
+    pub loss_tolerance: f64,
+    pub reorder_tolerance: f64,
+    #[serde(with = "fatih_text::duration")]
+    pub delay_tolerance: Duration,
+    pub slowest_link_mbit: f64,
+    pub budget: u64,
+    pub ring_kib: u32,
+}
+
+impl Default for Detect {
+    fn default() -> Self {
+        let usual = Settings::default();
+        Self {
+            k: usual.k,
+            round: usual.round,
+            summary: usual.summary,
+            hook: Hook::Auto,
+            trust_statements: usual.trust_statements,
+            key_lifetime: usual.key_lifetime,
+            loss_tolerance: usual.loss_tolerance,
+            reorder_tolerance: usual.reorder_tolerance,
+            delay_tolerance: usual.delay_tolerance,
+            slowest_link_mbit: usual.slowest_link as f64 / 1e6,
+            budget: usual.budget,
+            ring_kib: 4096,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Response {
+    pub mode: Mode,
+    #[serde(with = "fatih_text::duration")]
+    pub hold: Duration,
+    pub limit: usize,
+    pub command: Vec<String>,
+    #[serde(with = "fatih_text::duration")]
+    pub command_timeout: Duration,
+}
+
+impl Default for Response {
+    fn default() -> Self {
+        let Settings { mode, hold, max_responses: limit, .. } = Settings::default();
+        Self { mode, hold, limit, command: Vec::new(), command_timeout: Duration::from_secs(5) }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Peers {
+    pub port: u16,
+}
+
+impl Default for Peers {
+    fn default() -> Self {
+        Self { port: crate::peers::PORT }
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Http {
+    pub listen: Option<SocketAddr>,
+}
+
+/// Traffic that this router's firewall may refuse.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Filter {
+    source: Option<Prefix>,
+    destination: Option<Prefix>,
+    protocol: Option<Protocol>,
+    port: Option<u16>,
+    last_port: Option<u16>,
+    fragments: bool,
+}
+
+/// Addresses that this router translates, from or to.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Nat {
+    prefixes: Vec<Prefix>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Protocol {
+    Icmp = 1,
+    Tcp = 6,
+    Udp = 17,
+    Gre = 47,
+    Esp = 50,
+    Icmpv6 = 58,
+    Sctp = 132,
+}
+
+/// A prefix, or a single address.
+#[derive(Clone, Copy, Debug)]
+struct Prefix(IpNet);
+
+impl<'de> Deserialize<'de> for Prefix {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let prefix =
+            text.parse::<IpNet>().ok().or(text.parse::<std::net::IpAddr>().ok().map(IpNet::from));
+        prefix
+            .map(|prefix| Self(prefix.trunc()))
+            .ok_or_else(|| D::Error::custom(format!("{text:?} is no address or prefix")))
+    }
+}
+
+impl Config {
+    /// Reads the file at `path`. With none given, a missing default file means all defaults.
+    pub fn read(path: Option<&Path>) -> Result<Self> {
+        if path.is_none() && matches!(Path::new(DEFAULT_PATH).try_exists(), Ok(false)) {
+            return Ok(Self::default());
+        }
+        let path = path.unwrap_or(Path::new(DEFAULT_PATH));
+        let mut config: Self = fatih_text::read_toml(path).map_err(bad_input)?;
+        config.check().with_context(|| path.display().to_string()).map_err(bad_input)?;
+        let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
+        let Self { key, roster, state_dir, socket, log, frr, response, .. } = &mut config;
+        for path in [key, roster, state_dir, socket, log, &mut frr.vty_dir] {
+            *path = folder.join(&*path);
+        }
+        if let Some(program) = response.command.first_mut().filter(|program| program.contains('/'))
+        {
+            *program = folder.join(&*program).to_string_lossy().into_owned();
+        }
+        Ok(config)
+    }
+
+    fn check(&self) -> Result<()> {
+        let Self { detect, response, .. } = self;
+        let (millis, seconds) = (Duration::from_millis, Duration::from_secs);
+        let durations = [
+            ("detect.round", detect.round, millis(200), seconds(10)),
+            ("detect.key-lifetime", detect.key_lifetime, seconds(1), seconds(86_400)),
+            ("detect.delay-tolerance", detect.delay_tolerance, millis(1), seconds(10)),
+            ("response.hold", response.hold, seconds(1), seconds(86_400)),
+            ("response.command-timeout", response.command_timeout, millis(10), seconds(600)),
+        ];
+        for (key, value, least, most) in durations {
+            let [shown, from, to] = [value, least, most].map(fatih_text::duration::format);
+            ensure!(
+                (least..=most).contains(&value),
+                "{key} is {shown}, but must be from {from} to {to}"
+            );
+        }
+        let numbers = [
+            ("detect.k", detect.k.into(), 1.0, MAX_K.into()),
+            ("detect.loss-tolerance", detect.loss_tolerance, 0.0, 0.5),
+            ("detect.reorder-tolerance", detect.reorder_tolerance, 0.0, 0.5),
+            ("detect.slowest-link-mbit", detect.slowest_link_mbit, 0.001, 1e6),
+            ("detect.budget", detect.budget as f64, 1000.0, 1e8),
+            ("detect.ring-kib", detect.ring_kib.into(), 4.0, 1_048_576.0),
+            ("response.limit", response.limit as f64, 0.0, 128.0),
+            ("peers.port", self.peers.port.into(), 1.0, 65_535.0),
+            ("log-size-mib", self.log_size_mib as f64, 1.0, 1024.0),
+        ];
+        for (key, value, least, most) in numbers {
+            ensure!(
+                (least..=most).contains(&value),
+                "{key} is {value}, but must be from {least} to {most}"
+            );
+        }
+        ensure!(
+            detect.ring_kib.is_power_of_two(),
+            "detect.ring-kib is {}, but must be a power of two",
+            detect.ring_kib
+        );
+        for (number, filter) in (1..).zip(&self.filter) {
+            let ported =
+                matches!(filter.protocol, Some(Protocol::Tcp | Protocol::Udp | Protocol::Sctp));
+            ensure!(
+                ported || filter.port.is_none(),
+                "filter {number} has a port, so its protocol must be tcp, udp or sctp"
+            );
+            let ordered =
+                filter.last_port.is_none_or(|last| filter.port.is_some_and(|first| first <= last));
+            ensure!(
+                ordered,
+                "filter {number} has a last-port, so it needs a port that is no higher"
+            );
+        }
+        let filters = self.filters();
+        ensure!(
+            !filters.contains(&topology::Filter::default()),
+            "a filter with no keys would exempt all traffic"
+        );
+        ensure!(
+            filters.len() <= Statement::MAX_FILTERS,
+            "the filters and NAT prefixes come to {} rules, but there is room for {}; use wider prefixes",
+            filters.len(),
+            Statement::MAX_FILTERS
+        );
+        Ok(())
+    }
+
+    pub fn settings(&self) -> Settings {
+        let Self { detect, response, .. } = self;
+        let mut settings = Settings::default();
+        settings.k = detect.k;
+        settings.round = detect.round;
+        settings.summary = detect.summary;
+        settings.trust_statements = detect.trust_statements;
+        settings.key_lifetime = detect.key_lifetime;
+        settings.loss_tolerance = detect.loss_tolerance;
+        settings.reorder_tolerance = detect.reorder_tolerance;
+        settings.delay_tolerance = detect.delay_tolerance;
+        settings.slowest_link = (detect.slowest_link_mbit * 1e6) as u64;
+        settings.budget = detect.budget;
+        settings.mode = response.mode;
+        settings.hold = response.hold;
+        settings.max_responses = response.limit;
+        settings
+    }
+
+    /// The declared filters and NAT, as the other routers are told of them.
+    pub fn filters(&self) -> Vec<topology::Filter> {
+        let any = topology::Filter::default;
+        let filters = self.filter.iter().map(|filter| topology::Filter {
+            source: filter.source.map(|prefix| prefix.0),
+            destination: filter.destination.map(|prefix| prefix.0),
+            protocol: filter.protocol.map(|protocol| protocol as u8),
+            ports: filter.port.map(|first| (first, filter.last_port.unwrap_or(first))),
+            fragments: filter.fragments,
+        });
+        let translated =
+            self.nat.iter().flat_map(|nat| &nat.prefixes).flat_map(|&Prefix(prefix)| {
+                [
+                    topology::Filter { source: Some(prefix), ..any() },
+                    topology::Filter { destination: Some(prefix), ..any() },
+                ]
+            });
+        // NAT tracks connections, which reassembles fragments and drops incomplete sets.
+        let fragments =
+            (!self.nat.is_empty()).then(|| topology::Filter { fragments: true, ..any() });
+        filters.chain(translated).chain(fragments).collect()
+    }
+}

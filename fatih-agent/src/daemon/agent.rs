@@ -1,0 +1,359 @@
+//! The main loop: inputs go to the protocol, and its actions to the kernel, the peers and the disk.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Result, ensure};
+use fatih_core::{
+    event::Event,
+    identity::{PublicKey, Roster, RouterId},
+    message::Message,
+    node::{Action, Node, NotOurs},
+    round::Gap,
+    routing::Routing,
+    settings::Mode,
+    suspicion::SuspicionId,
+    time::Time,
+    topology::Statement,
+};
+use serde_json::json;
+use tokio::sync::{mpsc, oneshot, watch};
+use tracing::{debug, error, info, warn};
+
+use super::{
+    Input, Interposer, clock,
+    effects::{Effect, Effects},
+    observer::Observer,
+    systemd, wall_clock,
+};
+use crate::{
+    config::Config,
+    control::{Reply, Request},
+    peers::{Directory, Line},
+    report::{self, Body, Facts, Status},
+    roster,
+    survey::Findings,
+};
+
+/// How often the rings are drained, and how often while a round waits for its last packets.
+const TICK: Duration = Duration::from_millis(25);
+const QUICK_TICK: Duration = Duration::from_millis(2);
+/// Two connections that came up this close together crossed each other.
+const CROSSED: Duration = Duration::from_secs(1);
+/// After failing to install detours, a router says for this long that it installs none.
+const STEERING_PAUSE: Duration = Duration::from_secs(60);
+
+pub struct Parts {
+    pub config: Config,
+    pub me: RouterId,
+    pub key: PublicKey,
+    pub node: Node,
+    pub observer: Observer,
+    pub effects: Effects,
+    pub directory: watch::Sender<Directory>,
+    pub routing: watch::Sender<Arc<Routing>>,
+    pub interposer: Option<Box<dyn Interposer>>,
+}
+
+pub struct Agent {
+    parts: Parts,
+    roster: Arc<Roster>,
+    lines: BTreeMap<RouterId, Line>,
+    wanted: BTreeSet<RouterId>,
+    /// The addresses and overrides that the survey last found.
+    surveyed: Option<Statement>,
+    routed: bool,
+    /// Until when this router installs no detours.
+    not_steering_until: Time,
+    /// Answers that wait for their request's actions.
+    replies: Vec<(oneshot::Sender<Reply>, Reply, Time)>,
+    watchdog: Time,
+}
+
+impl Agent {
+    pub fn new(parts: Parts) -> Self {
+        let roster = parts.directory.borrow().roster.clone();
+        Self {
+            parts,
+            roster,
+            lines: BTreeMap::new(),
+            wanted: BTreeSet::new(),
+            surveyed: None,
+            routed: true,
+            not_steering_until: Time(0),
+            replies: Vec::new(),
+            watchdog: Time(0),
+        }
+    }
+
+    pub async fn run(mut self, mut inbox: mpsc::Receiver<Input>) -> Result<()> {
+        systemd::notify("READY=1");
+        let mut inputs = Vec::new();
+        loop {
+            let tick = if self.parts.node.is_waiting() { QUICK_TICK } else { TICK };
+            _ = tokio::time::timeout(tick, inbox.recv_many(&mut inputs, 64)).await;
+            let now = clock();
+            for input in inputs.drain(..) {
+                if let Input::Stop(outcome) = input {
+                    systemd::notify("STOPPING=1");
+                    return outcome;
+                }
+                self.take(now, input)?;
+            }
+            self.step()?;
+        }
+    }
+
+    fn take(&mut self, now: Time, input: Input) -> Result<()> {
+        let current =
+            |router, number| self.lines.get(&router).is_some_and(|line| line.number == number);
+        match input {
+            Input::Survey(findings) => self.take_survey(now, findings)?,
+            Input::Connected(router, line) => self.take_line(now, router, line),
+            Input::Messages(from, number, messages) if current(from, number) => {
+                for message in messages {
+                    self.parts
+                        .interposer
+                        .iter_mut()
+                        .for_each(|interposer| interposer.incoming(now, from, &message));
+                    self.parts.node.handle_message(now, from, message);
+                }
+            }
+            Input::Disconnected(router, number) if current(router, number) => self.hang_up(router),
+            Input::Control(request, reply) => self.take_request(now, request, reply)?,
+            Input::Reload => match self.reload() {
+                Ok(()) => info!("reloaded the roster, which has {} routers", self.roster.0.len()),
+                Err(failure) => error!("keeping the old roster: {failure:#}"),
+            },
+            Input::Messages(..) | Input::Disconnected(..) | Input::Stop(_) => {}
+        }
+        Ok(())
+    }
+
+    fn take_survey(
+        &mut self,
+        now: Time,
+        Findings { database, surroundings, statement }: Findings,
+    ) -> Result<()> {
+        let Parts { node, observer, effects, directory, config, .. } = &mut self.parts;
+        if let Some(database) = database {
+            self.routed = database.is_some();
+            node.handle_database(database);
+        }
+        let nearby = surroundings
+            .routers()
+            .into_iter()
+            .map(|router| (router, surroundings.sockets(router, config.peers.port)));
+        let nearby = nearby.collect();
+        directory.send_if_modified(|directory| {
+            std::mem::replace(&mut directory.nearby, nearby) != directory.nearby
+        });
+        effects.surroundings.send_replace(surroundings.clone());
+        for failure in observer.survey(now, surroundings, node)? {
+            self.log_blind(Gap::NoHook, &failure);
+        }
+        self.surveyed = statement.or(self.surveyed.take());
+        self.state(now);
+        Ok(())
+    }
+
+    /// Tells the node what this router has to state.
+    fn state(&mut self, now: Time) {
+        let Parts { node, effects, config, .. } = &mut self.parts;
+        if effects.troubles.borrow().response.detour.is_some() {
+            // The others count on this router's detours, and must plan without them.
+            self.not_steering_until = self.not_steering_until.max(now + STEERING_PAUSE);
+        }
+        if let Some(surveyed) = &self.surveyed {
+            node.handle_statement(Statement {
+                filters: config.filters(),
+                mtus: effects.surroundings.borrow().mtus(),
+                steers: config.response.mode == Mode::Segment && now >= self.not_steering_until,
+                ..surveyed.clone()
+            });
+        }
+    }
+
+    fn take_line(&mut self, now: Time, router: RouterId, line: Line) {
+        // Of two that crossed, both ends keep the one that the lower ID dialled.
+        let preferred = |line: &Line| line.dialled == (self.parts.me < router);
+        let outranked = self.lines.get(&router).is_some_and(|old| {
+            old.since.elapsed() < CROSSED && preferred(old) && !preferred(&line)
+        });
+        if !outranked && self.roster.owner(&line.key) == Some(router) {
+            debug!("connected to {}", self.roster.name(router));
+            self.lines.insert(router, line);
+            self.parts.node.handle_connected(now, router);
+            self.list_missing();
+        }
+    }
+
+    fn hang_up(&mut self, router: RouterId) {
+        self.lines.remove(&router);
+        self.parts.node.handle_disconnected(router);
+        self.list_missing();
+    }
+
+    fn list_missing(&mut self) {
+        let missing =
+            self.wanted.iter().filter(|router| !self.lines.contains_key(router)).copied().collect();
+        self.parts.directory.send_modify(|directory| directory.missing = missing);
+    }
+
+    fn reload(&mut self) -> Result<()> {
+        let path = &self.parts.config.roster;
+        let roster = Arc::new(roster::read(path)?);
+        let me = roster::find(&roster, &self.parts.key, path)?;
+        ensure!(me == self.parts.me, "it gives this router's key to {me}");
+        let revoked =
+            self.lines.iter().filter(|&(&router, line)| roster.owner(&line.key) != Some(router));
+        revoked
+            .map(|(&router, _)| router)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|router| self.hang_up(router));
+        self.parts.directory.send_modify(|directory| directory.roster = roster.clone());
+        self.parts.node.handle_roster(roster.clone());
+        (self.roster, self.not_steering_until) = (roster, Time(0));
+        Ok(())
+    }
+
+    fn take_request(
+        &mut self,
+        now: Time,
+        request: Request,
+        reply: oneshot::Sender<Reply>,
+    ) -> Result<()> {
+        let id = match request {
+            Request::Status => {
+                _ = reply.send(Ok(serde_json::to_value(self.status()?)?));
+                return Ok(());
+            }
+            Request::Clear { id } => id.map(SuspicionId),
+            Request::Undo => {
+                self.not_steering_until = Time(u64::MAX);
+                self.state(now);
+                None
+            }
+        };
+        let cleared = self.parts.node.handle_clear(id).map_err(|refusal| match refusal {
+            NotOurs::Unknown => {
+                "no suspicion with that ID stands; `fatih status` lists those that do".to_owned()
+            }
+            NotOurs::RaisedBy(reporter) => {
+                format!("{} raised that suspicion; clear it there", self.roster.name(reporter))
+            }
+        });
+        let cleared =
+            cleared.map(|ids| json!(ids.iter().map(ToString::to_string).collect::<Vec<_>>()));
+        self.replies.push((reply, cleared, now));
+        Ok(())
+    }
+
+    fn status(&self) -> Result<Status> {
+        let Parts { node, observer, effects, config, me, .. } = &self.parts;
+        let troubles = effects.troubles.borrow().clone();
+        let interfaces = observer.interfaces(&report::namer(&self.roster));
+        let unhooked = interfaces.iter().filter(|interface| interface.hook.is_none());
+        let mut problems: Vec<_> = troubles.all().chain(&observer.unclassified).cloned().collect();
+        problems.extend(
+            unhooked.map(|interface| format!("no hook could be attached to {}", interface.name)),
+        );
+        problems.extend((!self.routed).then(|| "FRR does not answer".to_owned()));
+        let (settings, coverage) = (&config.settings(), observer.coverage()?);
+        let facts = Facts {
+            me: *me,
+            roster: &self.roster,
+            settings,
+            coverage,
+            interfaces,
+            failures: &troubles.response,
+            problems,
+        };
+        Ok(Status::new(&node.status(), facts))
+    }
+
+    fn log(&self, event: &Event) {
+        let body = Body::new(event, &self.roster.name(self.parts.me), &report::namer(&self.roster));
+        self.parts.effects.add(Effect::Log(wall_clock().into(), Box::new(body)));
+    }
+
+    fn log_blind(&self, reason: Gap, failure: &anyhow::Error) {
+        self.log(&Event::Blind {
+            reason,
+            segments: Vec::new(),
+            router: None,
+            records_lost: 0,
+            detail: Some(format!("{failure:#}")),
+        });
+    }
+
+    fn step(&mut self) -> Result<()> {
+        let Parts { node, observer, interposer, .. } = &mut self.parts;
+        // The time is taken first, so that every record up to it is in.
+        let now = clock();
+        observer.read(now, node)?;
+        let failure = std::cell::OnceCell::new();
+        let counts = |slot| {
+            observer.capture.counters(slot).map_err(|error| failure.set(error)).unwrap_or_default()
+        };
+        let mut actions = node.poll(now, wall_clock(), &counts);
+        failure.into_inner().map_or(Ok(()), Err)?;
+        if let Some(interposer) = interposer {
+            actions = interposer.actions(now, actions);
+        }
+        self.perform(now, actions)?;
+
+        let Parts { node, observer, effects, .. } = &mut self.parts;
+        if !observer.is_ready() && node.is_ready() {
+            observer.become_ready()?;
+            info!("ready: every segment whose other end answers has been judged");
+        }
+        let settled = !self.replies.is_empty() && node.is_settled();
+        for (reply, answer, _) in
+            self.replies.extract_if(.., |reply| settled || now - reply.2 > Duration::from_secs(5))
+        {
+            effects.add(Effect::Reply(reply, answer));
+        }
+        if now - self.watchdog >= Duration::from_secs(1) {
+            self.watchdog = now;
+            systemd::notify("WATCHDOG=1");
+        }
+        Ok(())
+    }
+
+    fn perform(&mut self, now: Time, actions: Vec<Action>) -> Result<()> {
+        let mut outgoing = BTreeMap::<RouterId, Vec<Message>>::new();
+        for action in actions {
+            let Parts { node, observer, effects, routing, .. } = &mut self.parts;
+            match action {
+                Action::Send { to, message } => outgoing.entry(to).or_default().push(message),
+                Action::Connect(wanted) => {
+                    self.wanted = wanted;
+                    self.list_missing();
+                }
+                Action::Disconnect(router) => self.hang_up(router),
+                Action::Classify { plan, slots } => {
+                    routing.send_replace(plan.routing.clone());
+                    if let Some(failure) = observer.classify(now, (plan, slots), node)? {
+                        self.log_blind(Gap::TooLarge, &failure);
+                    }
+                }
+                Action::Record { slot, how } => observer.capture.set_slot(slot, &how)?,
+                Action::Save(memory) => effects.add(Effect::Save(memory)),
+                Action::Respond(intent) => effects.add(Effect::Respond(intent)),
+                Action::Log(event) => self.log(&event),
+                Action::Warn(text) => warn!("{text}"),
+            }
+        }
+        for (to, messages) in outgoing {
+            if self.lines.get(&to).is_some_and(|line| line.outbox.try_send(messages).is_err()) {
+                self.hang_up(to);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! `fatih run`: starts the threads, and stops when any of them does.
+//!
+//! The main loop owns the protocol and the kernel's maps. The network, the survey of FRR and the
+//! kernel, and everything that touches the disk each have a thread, so none can delay a round.
+
+mod agent;
+mod effects;
+mod observer;
+mod systemd;
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Context, Result, anyhow};
+use fatih_core::{
+    identity::RouterId,
+    message::Message,
+    node::{Action, Node, Setup},
+    time::{Time, WallTime},
+};
+use nix::{
+    sys::resource::{Resource, getrlimit, setrlimit},
+    time::{ClockId, clock_gettime},
+};
+use tokio::{
+    runtime::{Builder, Runtime},
+    signal::unix::{SignalKind, signal},
+    sync::{mpsc, oneshot, watch},
+};
+use tracing::info;
+
+use self::{agent::Agent, effects::Effects, observer::Observer};
+use crate::{
+    PrivateKey, bad_input, capture,
+    config::Config,
+    control::{self, Reply, Request},
+    frr, keys,
+    peers::{self, Directory, Line, Switchboard},
+    roster,
+    state::{MEMORY, StateDir},
+    survey::{Findings, Survey},
+};
+
+/// What the main loop is told.
+pub(crate) enum Input {
+    Survey(Findings),
+    Connected(RouterId, Line),
+    /// A frame's messages, and the number of the line that they came on.
+    Messages(RouterId, u64, Vec<Message>),
+    Disconnected(RouterId, u64),
+    Control(Request, oneshot::Sender<Reply>),
+    Reload,
+    Stop(Result<()>),
+}
+
+/// Stands between the protocol and the world. The `fatih` binary has none; the lab's tests use
+/// it to make a real agent misbehave.
+pub trait Interposer {
+    /// Sees a message on its way in.
+    fn incoming(&mut self, _now: Time, _from: RouterId, _message: &Message) {}
+
+    /// Rewrites what the protocol wants done.
+    fn actions(&mut self, now: Time, actions: Vec<Action>) -> Vec<Action>;
+}
+
+/// The clock that the kernel stamps records with.
+pub(crate) fn clock() -> Time {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
+    Time(std::time::Duration::from(now).as_nanos() as u64)
+}
+
+pub(crate) fn wall_clock() -> WallTime {
+    WallTime(
+        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64),
+    )
+}
+
+fn runtime() -> Result<Runtime> {
+    Builder::new_current_thread().enable_all().build().context("cannot start the runtime")
+}
+
+/// Starts a thread whose end, by error or panic, ends the agent.
+fn spawn(
+    name: &str,
+    inputs: &mpsc::Sender<Input>,
+    work: impl FnOnce() -> Result<()> + Send + 'static,
+) -> Result<thread::JoinHandle<()>> {
+    let (inputs, died) = (inputs.clone(), anyhow!("the {name} thread died"));
+    Ok(thread::Builder::new().name(name.into()).spawn(move || {
+        let outcome =
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or(Err(died));
+        _ = inputs.blocking_send(Input::Stop(outcome));
+    })?)
+}
+
+pub(crate) fn run(config: Config, interposer: Option<Box<dyn Interposer>>) -> Result<()> {
+    let key = PrivateKey::read(&config.key)?;
+    let roster = Arc::new(roster::read(&config.roster)?);
+    let me = roster::find(&roster, &key.public(), &config.roster)?;
+    capture::check_privileges()?;
+    let found: Vec<_> = frr::running(&config.frr.vty_dir)?
+        .into_iter()
+        .map(|(_, overview)| overview.router)
+        .collect();
+    if !found.contains(&me) {
+        let name = roster.name(me);
+        return Err(bad_input(anyhow!(
+            "FRR's router ID is {}, but the roster gives this key to {name} with the ID {me}",
+            found[0]
+        )));
+    }
+    let taken =
+        || format!("another agent is running with the state folder {}", config.state_dir.display());
+    let state = Arc::new(StateDir::lock(&config.state_dir)?.with_context(taken)?);
+    let memory = state.load(MEMORY)?;
+    // There is a connection for each peer.
+    _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+
+    let (inputs, inbox) = mpsc::channel(64);
+    let (directory, directory_reader) =
+        watch::channel(Directory { roster: roster.clone(), ..Directory::default() });
+    let (routing, routing_reader) = watch::channel(Arc::default());
+    let (effects, worker) = Effects::new(&config, state, roster.name(me), &key)?;
+    let network = runtime()?;
+    let switchboard =
+        Switchboard::new(me, config.peers.port, &key, directory_reader, inputs.clone())?;
+    let serving = network.block_on(async { serve(&config, switchboard, inputs.clone()) })?;
+    let observer = Observer::new(&config)?;
+    let survey = Survey::new(me, config.frr.vty_dir.clone(), routing_reader)?;
+
+    spawn("network", &inputs, move || network.block_on(serving))?;
+    let reports = inputs.clone();
+    spawn("survey", &inputs, move || survey.run(&reports))?;
+    let worker = spawn("effects", &inputs, move || worker.run())?;
+
+    let setup = Setup {
+        router: me,
+        key: Arc::new(key.signing()),
+        roster: roster.clone(),
+        settings: config.settings(),
+        seed: keys::random()?,
+        memory,
+        cache: Default::default(),
+    };
+    let node = Node::new(clock(), wall_clock(), setup);
+    info!("{} ({me}) is running, with {} routers in its roster", roster.name(me), roster.0.len());
+    let socket = config.socket.clone();
+    let agent = Agent::new(agent::Parts {
+        config,
+        me,
+        key: key.public(),
+        node,
+        observer,
+        effects,
+        directory,
+        routing,
+        interposer,
+    });
+    let outcome = runtime()?.block_on(agent.run(inbox));
+    // The agent is gone, and with it the hooks. What waits for the disk is still written.
+    _ = worker.join();
+    _ = std::fs::remove_file(socket);
+    outcome
+}
+
+/// Opens the sockets, and gives the task that serves them until a signal says to stop.
+fn serve(
+    config: &Config,
+    switchboard: Arc<Switchboard>,
+    inputs: mpsc::Sender<Input>,
+) -> Result<impl Future<Output = Result<()>> + use<>> {
+    let peers = peers::listen(config.peers.port)?;
+    let control = control::listen(&config.socket)?;
+    let [terminate, interrupt, hang_up] =
+        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+    let (mut terminate, mut interrupt, mut hang_up) = (terminate?, interrupt?, hang_up?);
+    Ok(async move {
+        let reloads = async {
+            while hang_up.recv().await.is_some() && inputs.send(Input::Reload).await.is_ok() {}
+        };
+        tokio::select! {
+            () = switchboard.clone().accept(peers) => {}
+            () = switchboard.dial() => {}
+            () = control::serve(control, inputs.clone()) => {}
+            () = reloads => {}
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        info!("stopping; any responses stay in force until `fatih undo`");
+        Ok(())
+    })
+}

@@ -1,0 +1,216 @@
+//! Keeps the kernel's hooks and table in step with the plan and the interfaces, and reads them.
+
+use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use fatih_common::{
+    slot::{COVERAGES, Load},
+    table,
+};
+use fatih_core::{identity::RouterId, node::Node, round::LinkState, segment::Plan, time::Time};
+use rustc_hash::FxBuildHasher;
+
+use crate::{
+    capture::{Capture, Hooks, Ingress, Port},
+    config::Config,
+    kernel::Netlink,
+    report::{Interface, Namer},
+    survey::Surroundings,
+};
+
+const LOAD_INTERVAL: Duration = Duration::from_millis(10);
+const STRAY_INTERVAL: Duration = Duration::from_millis(100);
+
+pub struct Observer {
+    pub capture: Capture,
+    hooks: Hooks,
+    surroundings: Arc<Surroundings>,
+    ports: Vec<Port>,
+    plan: (Arc<Plan>, Vec<Option<u16>>),
+    /// Why the plan is not in the kernel, if it is not.
+    pub unclassified: Option<String>,
+    /// The neighbours that the node has been told of.
+    told: std::collections::BTreeSet<RouterId>,
+    loads_read: Time,
+    strays_read: Time,
+    /// The coverage counters when the agent became ready.
+    baseline: Option<[u64; COVERAGES]>,
+}
+
+impl Observer {
+    pub fn new(config: &Config) -> Result<Self> {
+        Netlink::open()?.interfaces()?.values().for_each(|interface| Hooks::clean(&interface.name));
+        Ok(Self {
+            capture: Capture::load(config.detect.ring_kib << 10)?,
+            hooks: Hooks::new(config.detect.hook),
+            surroundings: Arc::default(),
+            ports: Vec::new(),
+            plan: Default::default(),
+            unclassified: None,
+            told: Default::default(),
+            loads_read: Time(0),
+            strays_read: Time(0),
+            baseline: None,
+        })
+    }
+
+    /// Follows the interfaces, and gives what newly failed.
+    pub fn survey(
+        &mut self,
+        now: Time,
+        surroundings: Arc<Surroundings>,
+        node: &mut Node,
+    ) -> Result<Vec<anyhow::Error>> {
+        let names: BTreeMap<_, _> = surroundings
+            .0
+            .iter()
+            .map(|(&index, attachment)| (index, &*attachment.interface.name))
+            .collect();
+        let mut failures = self.hooks.keep(&mut self.capture, &names);
+        self.surroundings = surroundings;
+        let ports = self.ports();
+        if ports != self.ports {
+            self.ports = ports;
+            failures.extend(self.classify(now, self.plan.clone(), node)?);
+        }
+        self.tell_links(now, node);
+        Ok(failures)
+    }
+
+    fn ports(&self) -> Vec<Port> {
+        let port = |(&ifindex, attachment): (&u32, &crate::survey::Attachment)| {
+            let (ingress, load) = self.hooks.get(ifindex)?;
+            let flags = [
+                (attachment.shared, table::Port::SHARED),
+                (!attachment.interface.ethernet, table::Port::RAW_IP),
+                (attachment.interface.trunk, table::Port::TRUNK),
+                (ingress == Ingress::Generic, table::Port::GENERIC),
+            ];
+            let mac = |neighbour: &crate::survey::Neighbour| {
+                if attachment.shared { neighbour.mac } else { Some([0; 6]) }
+            };
+            let neighbours = attachment
+                .neighbours
+                .iter()
+                .filter_map(|(&router, neighbour)| Some((router, mac(neighbour)?)));
+            let flags = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).sum();
+            Some(Port {
+                ifindex,
+                mtu: attachment.interface.mtu,
+                load,
+                flags,
+                neighbours: neighbours.collect(),
+            })
+        };
+        self.surroundings.0.iter().filter_map(port).collect()
+    }
+
+    fn tell_links(&mut self, now: Time, node: &mut Node) {
+        let routers = self.surroundings.routers();
+        for &router in routers.union(&self.told) {
+            let mut state =
+                LinkState { watched: self.unclassified.is_none(), ..LinkState::default() };
+            let mut shape = Vec::new();
+            for (index, attachment, neighbour) in self.surroundings.towards(router) {
+                let interface = &attachment.interface;
+                state.dropped_out += interface.dropped_out;
+                state.dropped_in += interface.dropped_in;
+                state.backlog += interface.backlog;
+                if interface.up && neighbour.present {
+                    let hook = self.hooks.get(index);
+                    state.watched &=
+                        hook.is_some() && (!attachment.shared || neighbour.mac.is_some());
+                    shape.push((
+                        index,
+                        interface.carrier_changes,
+                        interface.mtu,
+                        neighbour.mac,
+                        hook,
+                    ));
+                }
+            }
+            state.watched &= !shape.is_empty();
+            state.shape = FxBuildHasher.hash_one(shape);
+            node.handle_link(now, router, state);
+        }
+        self.told = routers;
+    }
+
+    /// Puts a plan in the kernel. If it does not fit, nothing is watched, and the error is given once.
+    pub fn classify(
+        &mut self,
+        now: Time,
+        plan: (Arc<Plan>, Vec<Option<u16>>),
+        node: &mut Node,
+    ) -> Result<Option<anyhow::Error>> {
+        self.read_strays(now, node)?;
+        self.plan = plan;
+        let failure = self.capture.classify(&self.plan.0, &self.plan.1, &self.ports).err();
+        if failure.is_some() {
+            self.capture.classify(&Plan::default(), &[], &[])?;
+        }
+        let before = std::mem::replace(
+            &mut self.unclassified,
+            failure.as_ref().map(|failure| format!("{failure:#}")),
+        );
+        self.tell_links(now, node);
+        Ok(failure.filter(|_| before.is_none()))
+    }
+
+    /// Hands the node all that the kernel has for it.
+    pub fn read(&mut self, now: Time, node: &mut Node) -> Result<()> {
+        self.capture.drain(|record| node.handle_record(record));
+        if now - self.loads_read >= LOAD_INTERVAL {
+            self.loads_read = now;
+            let mut loads = BTreeMap::<RouterId, Load>::new();
+            // Draining took time, and the loads are of this moment.
+            let now = super::clock();
+            for port in &self.ports {
+                let load = self.capture.inbound(port.load)?;
+                for (router, _) in &port.neighbours {
+                    let sum = loads.entry(*router).or_default();
+                    *sum =
+                        Load { packets: sum.packets + load.packets, bytes: sum.bytes + load.bytes };
+                }
+            }
+            loads.into_iter().for_each(|(router, load)| node.handle_load(now, router, load));
+        }
+        if now - self.strays_read >= STRAY_INTERVAL {
+            self.read_strays(now, node)?;
+        }
+        Ok(())
+    }
+
+    fn read_strays(&mut self, now: Time, node: &mut Node) -> Result<()> {
+        self.strays_read = now;
+        self.capture
+            .strays()?
+            .into_iter()
+            .for_each(|class| node.handle_stray(now, &self.plan.0, class));
+        Ok(())
+    }
+
+    /// Counts coverage from now on: what was sent while keys were being exchanged says nothing.
+    pub fn become_ready(&mut self) -> Result<()> {
+        self.baseline = Some(self.capture.coverage()?);
+        Ok(())
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.baseline.is_some()
+    }
+
+    pub fn coverage(&self) -> Result<[u64; COVERAGES]> {
+        let (now, baseline) = (self.capture.coverage()?, self.baseline.unwrap_or_default());
+        Ok(std::array::from_fn(|reason| now[reason] - baseline[reason]))
+    }
+
+    pub fn interfaces(&self, name: Namer) -> Vec<Interface> {
+        let interface = |(&index, attachment): (&u32, &crate::survey::Attachment)| Interface {
+            name: attachment.interface.name.clone(),
+            hook: self.hooks.get(index).map(|(ingress, _)| ingress.name().into()),
+            neighbours: attachment.neighbours.keys().map(|&router| name(router)).collect(),
+        };
+        self.surroundings.0.iter().map(interface).collect()
+    }
+}

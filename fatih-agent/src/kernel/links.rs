@@ -1,0 +1,145 @@
+//! Interfaces, their queues, their addresses and their neighbours' MAC addresses.
+
+use std::{collections::BTreeMap, io, net::IpAddr};
+
+use netlink_packet_route::{
+    RouteNetlinkMessage as Message,
+    address::{AddressAttribute, AddressScope},
+    link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType},
+    neighbour::{NeighbourAddress, NeighbourAttribute},
+    tc::{TcAttribute, TcHandle, TcStats2},
+};
+
+use super::Netlink;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    pub name: String,
+    pub mtu: u32,
+    pub up: bool,
+    pub carrier_changes: u32,
+    pub ethernet: bool,
+    /// Whether VLAN interfaces lie on top of it.
+    pub trunk: bool,
+    pub dropped_out: u64,
+    pub dropped_in: u64,
+    pub backlog: u64,
+}
+
+impl Netlink {
+    /// Every interface, by index.
+    pub fn interfaces(&mut self) -> io::Result<BTreeMap<u32, Interface>> {
+        let (mut interfaces, mut trunks) = (BTreeMap::new(), Vec::new());
+        self.dump(Message::GetLink(Default::default()), |message| {
+            let Message::NewLink(link) = message else { return };
+            let mut interface = Interface {
+                up: link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+                ethernet: link.header.link_layer_type == LinkLayerType::Ether,
+                ..Interface::default()
+            };
+            let (mut parent, mut vlan) = (None, false);
+            for attribute in link.attributes {
+                match attribute {
+                    LinkAttribute::IfName(name) => interface.name = name,
+                    LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                    LinkAttribute::CarrierChanges(changes) => interface.carrier_changes = changes,
+                    LinkAttribute::Link(index) => parent = Some(index),
+                    LinkAttribute::LinkInfo(info) => {
+                        vlan = info.contains(&LinkInfo::Kind(InfoKind::Vlan))
+                    }
+                    LinkAttribute::Stats64(stats) => {
+                        interface.dropped_out = stats.tx_dropped + stats.tx_errors;
+                        // Not rx_dropped: a neighbour could raise that with frames of unknown types.
+                        interface.dropped_in = stats.rx_missed_errors
+                            + stats.rx_fifo_errors
+                            + stats.rx_over_errors
+                            + stats.rx_crc_errors;
+                    }
+                    _ => {}
+                }
+            }
+            trunks.extend(parent.filter(|_| vlan).map(|parent| (link.header.index, parent)));
+            interfaces.insert(link.header.index, interface);
+        })?;
+        self.dump(Message::GetQueueDiscipline(Default::default()), |message| {
+            let Message::NewQueueDiscipline(qdisc) = message else { return };
+            // A root queue counts its children's drops too.
+            let root = qdisc.header.parent == TcHandle::ROOT;
+            let Some(interface) = interfaces.get_mut(&(qdisc.header.index as u32)).filter(|_| root)
+            else {
+                return;
+            };
+            let stats = qdisc.attributes.iter().filter_map(|a| {
+                if let TcAttribute::Stats2(stats) = a { Some(stats) } else { None }
+            });
+            for stats in stats.flatten() {
+                if let TcStats2::Queue(queue) = stats {
+                    interface.dropped_out += u64::from(queue.drops);
+                    interface.backlog += u64::from(queue.backlog);
+                }
+            }
+        })?;
+        // A VLAN's packets wait and are dropped in the interface below it.
+        for (vlan, parent) in trunks {
+            let Some(below) = interfaces.get_mut(&parent) else { continue };
+            below.trunk = true;
+            let below = below.clone();
+            interfaces.entry(vlan).and_modify(|vlan| {
+                vlan.dropped_out += below.dropped_out;
+                vlan.dropped_in += below.dropped_in;
+                vlan.backlog += below.backlog;
+            });
+        }
+        Ok(interfaces)
+    }
+
+    /// This router's addresses that others can reach.
+    pub fn addresses(&mut self) -> io::Result<Vec<IpAddr>> {
+        let mut addresses = Vec::new();
+        self.dump(Message::GetAddress(Default::default()), |message| {
+            let Message::NewAddress(message) = message else { return };
+            // On a link with a peer, `Address` is the peer's.
+            let found = message.attributes.iter().filter_map(|attribute| match attribute {
+                AddressAttribute::Local(address) => Some((true, *address)),
+                AddressAttribute::Address(address) => Some((false, *address)),
+                _ => None,
+            });
+            addresses.extend(
+                found
+                    .max()
+                    .map(|found| found.1)
+                    .filter(|_| message.header.scope == AddressScope::Universe),
+            );
+        })?;
+        addresses.sort_unstable();
+        addresses.dedup();
+        Ok(addresses)
+    }
+
+    /// The MAC address of each known address, by interface.
+    pub fn macs(&mut self) -> io::Result<BTreeMap<(u32, IpAddr), [u8; 6]>> {
+        let mut macs = BTreeMap::new();
+        self.dump(Message::GetNeighbour(Default::default()), |message| {
+            let Message::NewNeighbour(neighbour) = message else { return };
+            let (mut address, mut mac) = (None, None);
+            for attribute in neighbour.attributes {
+                match attribute {
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
+                        address = Some(v4.into())
+                    }
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet6(v6)) => {
+                        address = Some(v6.into())
+                    }
+                    NeighbourAttribute::LinkLayerAddress(bytes) => {
+                        mac = <[u8; 6]>::try_from(bytes).ok()
+                    }
+                    _ => {}
+                }
+            }
+            macs.extend(
+                address.zip(mac).map(|(address, mac)| ((neighbour.header.ifindex, address), mac)),
+            );
+        })?;
+        Ok(macs)
+    }
+}

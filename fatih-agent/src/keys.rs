@@ -1,0 +1,111 @@
+//! Private keys on disk, and public keys as text.
+
+use std::{
+    fs::{self, OpenOptions},
+    io::{ErrorKind, Write},
+    os::unix::fs::{OpenOptionsExt, PermissionsExt},
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use fatih_core::identity::{PublicKey, SigningKey};
+use ring::rand::{SecureRandom, SystemRandom};
+
+use crate::bad_input;
+
+const PRIVATE: &str = "fatih-private-key";
+const VERSION: u32 = 1;
+const PUBLIC: &str = "ed25519:";
+
+/// A router's private key.
+#[derive(Clone)]
+pub struct PrivateKey(pub(crate) [u8; 32]);
+
+pub(crate) fn random() -> Result<[u8; 32]> {
+    let mut bytes = [0; 32];
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .map_err(|_| anyhow!("the kernel gives no random numbers"))?;
+    Ok(bytes)
+}
+
+impl PrivateKey {
+    /// Makes a key and writes it to a new file that only its owner can read.
+    pub fn create(path: &Path) -> Result<Self> {
+        let key = Self(random()?);
+        let shown = path.display();
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder)
+                .with_context(|| format!("cannot make the folder of {shown}"))?;
+        }
+        let mut file = match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
+        {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                bail!(
+                    "{shown} exists, and a key is never overwritten; remove it or name another file"
+                )
+            }
+            file => file.with_context(|| format!("cannot create {shown}"))?,
+        };
+        let written = writeln!(file, "{PRIVATE} {VERSION} {}", hex::encode(key.0))
+            .and_then(|()| file.sync_all());
+        written
+            .inspect_err(|_| _ = fs::remove_file(path))
+            .with_context(|| format!("cannot write {shown}"))?;
+        Ok(key)
+    }
+
+    /// Reads a key, unless others can read it too.
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::load(path).map_err(bad_input)
+    }
+
+    fn load(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let mode = match fs::metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!("there is no key at {shown}; make one with `fatih keygen --out {shown}`")
+            }
+            metadata => metadata
+                .with_context(|| format!("cannot read the key {shown}"))?
+                .permissions()
+                .mode(),
+        };
+        ensure!(
+            mode & 0o077 == 0,
+            "others can read the private key {shown} (mode {:o}); run `chmod 600 {shown}`",
+            mode & 0o777
+        );
+        let text = fatih_text::read(path, 1024)?;
+        let [PRIVATE, version, seed] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+            bail!("{shown} is not a private key that `fatih keygen` wrote");
+        };
+        ensure!(
+            version.parse() == Ok(VERSION),
+            "the key {shown} is of a newer version than {VERSION}; upgrade Fatih"
+        );
+        Ok(Self(unhex(seed).with_context(|| format!("the key in {shown} is damaged"))?))
+    }
+
+    /// The key for signing.
+    pub fn signing(&self) -> SigningKey {
+        SigningKey::from_seed(&self.0)
+    }
+
+    /// The key that the roster lists.
+    pub fn public(&self) -> PublicKey {
+        self.signing().public()
+    }
+}
+
+pub(crate) fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    hex::decode(text).ok()?.try_into().ok()
+}
+
+pub(crate) fn show(key: &PublicKey) -> String {
+    format!("{PUBLIC}{}", hex::encode(key.0))
+}
+
+pub(crate) fn parse(text: &str) -> Option<PublicKey> {
+    unhex(text.to_ascii_lowercase().strip_prefix(PUBLIC)?).map(PublicKey)
+}

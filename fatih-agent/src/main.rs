@@ -1,0 +1,5 @@
+//! The `fatih` command.
+
+fn main() -> std::process::ExitCode {
+    fatih_agent::main(None)
+}

@@ -1,0 +1,262 @@
+//! The one snapshot behind `fatih status`, the metrics and the page.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fatih_common::slot::{COVERAGES, Coverage};
+use fatih_core::{
+    identity::{Roster, RouterId},
+    round::{Gap, Tally},
+    segment::Path,
+    settings::{Mode, Settings, SummaryKind},
+    status::{self, BundleStatus, Sight},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Namer, Response, Segments, Suspicion, VERSION, namer, segments};
+use crate::response::Failures;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub v: u32,
+    pub router: String,
+    pub ready: bool,
+    pub coverage: f64,
+    /// The packets sent toward a distant router since the agent was ready: those in a validated
+    /// segment, and the others by reason.
+    pub covered: u64,
+    pub uncovered: BTreeMap<String, u64>,
+    pub k: u8,
+    pub summary: SummaryKind,
+    pub mode: Mode,
+    pub suspicions: Vec<Suspicion>,
+    /// The routers of the suspected segments, the likeliest culprit first.
+    pub suspects: Vec<Suspect>,
+    /// The responses that are in force, and why the other suspicions have none.
+    pub responses: Vec<Response>,
+    pub withheld: Vec<Response>,
+    pub detours: Vec<Detour>,
+    pub segments: Vec<Segment>,
+    pub peers: Vec<Peer>,
+    pub interfaces: Vec<Interface>,
+    /// What keeps the agent from doing its whole job.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Ok,
+    Starting,
+    Blind,
+    Suspected,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Segment {
+    pub path: Vec<String>,
+    pub state: State,
+    #[serde(flatten)]
+    pub tally: Tally,
+    /// Why it is blind.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Gap>,
+    pub unjudged: BTreeMap<Gap, Unjudged>,
+    /// The share of packets that are fingerprinted.
+    pub sampling: f64,
+    pub key_rotations: u32,
+    /// Whether any traffic is routed along it.
+    pub in_use: bool,
+    /// The segments that some of its traffic is counted together with.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bundled_with: Segments,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Unjudged {
+    pub rounds: u64,
+    pub packets: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Suspect {
+    pub router: String,
+    /// In how many suspected segments it is, and in how many of those between the ends.
+    pub segments: usize,
+    pub between: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Detour {
+    pub via: Vec<String>,
+    pub routes: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub name: String,
+    pub reachable: bool,
+    pub compatible: bool,
+    pub agrees: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    /// `xdp`, `xdp-generic` or `tc`; none if attaching failed.
+    pub hook: Option<String>,
+    pub neighbours: Vec<String>,
+}
+
+/// What the agent knows beyond the protocol.
+pub struct Facts<'a> {
+    pub me: RouterId,
+    pub roster: &'a Roster,
+    pub settings: &'a Settings,
+    pub coverage: [u64; COVERAGES],
+    pub interfaces: Vec<Interface>,
+    pub failures: &'a Failures,
+    pub problems: Vec<String>,
+}
+
+impl Status {
+    pub fn new(node: &status::Status, facts: Facts) -> Self {
+        let name: Namer = &namer(facts.roster);
+        let covered = facts.coverage[Coverage::Watched as usize];
+        let gaps = Coverage::GAPS
+            .iter()
+            .map(|&(gap, label)| (label.to_owned(), facts.coverage[gap as usize]));
+        let uncovered: BTreeMap<_, _> = gaps.filter(|gap| gap.1 > 0).collect();
+        let total = covered + uncovered.values().sum::<u64>();
+        let suspected: BTreeSet<&Path> =
+            node.suspicions.iter().flat_map(|(suspicion, _)| suspicion.own_segments()).collect();
+        let remedies = node.suspicions.iter().filter_map(|(suspicion, remedy)| {
+            let mut response =
+                Response::new(suspicion.id, &suspicion.segments, remedy.as_ref()?, name);
+            response.check(facts.failures);
+            Some(response)
+        });
+        let (responses, withheld) = remedies.partition(|response| response.applied);
+        let mut detours = BTreeMap::<_, usize>::new();
+        node.intent.steering.values().for_each(|next| *detours.entry(next).or_default() += 1);
+        let peer = |peer: &status::PeerStatus| Peer {
+            name: name(peer.router),
+            reachable: peer.reachable,
+            compatible: peer.compatible,
+            agrees: peer.agrees,
+        };
+        Self {
+            v: VERSION,
+            router: name(facts.me),
+            ready: node.ready && facts.interfaces.iter().all(|interface| interface.hook.is_some()),
+            coverage: if total == 0 { 1.0 } else { covered as f64 / total as f64 },
+            covered,
+            uncovered,
+            k: facts.settings.k,
+            summary: facts.settings.summary,
+            mode: facts.settings.mode,
+            suspicions: node
+                .suspicions
+                .iter()
+                .map(|(suspicion, _)| Suspicion::new(suspicion, name))
+                .collect(),
+            suspects: rank(&suspected, name),
+            responses,
+            withheld,
+            detours: detours
+                .into_iter()
+                .map(|(next, routes)| Detour {
+                    via: next.iter().map(|&r| name(r)).collect(),
+                    routes,
+                })
+                .collect(),
+            segments: by_path(&node.bundles, facts.me, &suspected, name),
+            peers: node.peers.iter().map(peer).collect(),
+            interfaces: facts.interfaces,
+            problems: facts.problems,
+        }
+    }
+}
+
+fn rank(suspected: &BTreeSet<&Path>, name: Namer) -> Vec<Suspect> {
+    let mut counts = BTreeMap::<RouterId, (usize, usize)>::new();
+    for path in suspected {
+        for (at, &router) in path.iter().enumerate() {
+            let counts = counts.entry(router).or_default();
+            *counts = (counts.0 + 1, counts.1 + usize::from(at > 0 && at + 1 < path.len()));
+        }
+    }
+    let mut ranked: Vec<_> = counts.into_iter().collect();
+    ranked.sort_by_key(|&(_, counts)| std::cmp::Reverse(counts));
+    ranked
+        .into_iter()
+        .map(|(router, (segments, between))| Suspect { router: name(router), segments, between })
+        .collect()
+}
+
+/// One entry for each segment that this router ends, summed over the bundles that it is in.
+fn by_path(
+    bundles: &[BundleStatus],
+    me: RouterId,
+    suspected: &BTreeSet<&Path>,
+    name: Namer,
+) -> Vec<Segment> {
+    let mut paths = BTreeMap::<&Path, Vec<&BundleStatus>>::new();
+    for status in bundles {
+        let own = status
+            .bundle
+            .paths
+            .iter()
+            .filter(|path| [path.first(), path.last()].contains(&Some(&me)));
+        own.for_each(|path| paths.entry(path).or_default().push(status));
+    }
+    let segment = |(path, bundles): (&Path, Vec<&BundleStatus>)| {
+        let used = || bundles.iter().filter(|bundle| bundle.sight != Sight::Unused);
+        let (state, reason) = match used().map(|bundle| state(bundle.sight)).max() {
+            worst if suspected.contains(path) => {
+                (State::Suspected, worst.and_then(|worst| worst.1))
+            }
+            // A segment out of use stays in view only for what it has counted.
+            None if bundles.iter().all(|bundle| bundle.tally.rounds == 0) => return None,
+            worst => worst.unwrap_or((State::Ok, None)),
+        };
+        let mut tally = Tally::default();
+        let mut unjudged = BTreeMap::<Gap, Unjudged>::new();
+        for bundle in &bundles {
+            tally += bundle.tally;
+            for (&gap, &(rounds, packets)) in &bundle.unjudged {
+                let sum = unjudged.entry(gap).or_default();
+                *sum = Unjudged {
+                    rounds: sum.rounds.saturating_add(rounds),
+                    packets: sum.packets.saturating_add(packets),
+                };
+            }
+        }
+        // Bundles run side by side, so their rounds do not add up.
+        tally.rounds = bundles.iter().map(|bundle| bundle.tally.rounds).max()?;
+        let others: BTreeSet<_> = used()
+            .flat_map(|bundle| &bundle.bundle.paths)
+            .filter(|other| *other != path)
+            .cloned()
+            .collect();
+        Some(Segment {
+            path: path.iter().map(|&router| name(router)).collect(),
+            state,
+            tally,
+            reason,
+            unjudged,
+            sampling: 0.5f64.powi(used().map(|bundle| bundle.level).max().unwrap_or(0).into()),
+            key_rotations: used().map(|bundle| bundle.epoch).max().unwrap_or(0),
+            in_use: used().next().is_some(),
+            bundled_with: segments(&Vec::from_iter(others), name),
+        })
+    };
+    paths.into_iter().filter_map(segment).collect()
+}
+
+fn state(sight: Sight) -> (State, Option<Gap>) {
+    match sight {
+        Sight::Starting => (State::Starting, None),
+        Sight::Blind(gap) => (State::Blind, Some(gap)),
+        Sight::Judged | Sight::Unused => (State::Ok, None),
+    }
+}

@@ -1,0 +1,373 @@
+//! The log and the status in plain words.
+
+use std::fmt::Write;
+
+use fatih_core::{
+    round::Tally,
+    suspicion::{Ending, Kind},
+};
+use fatih_text::printable;
+use serde::Serialize;
+
+use super::{Body, Evidence, Flow, Line, Moment, Segment, Segments, State, Status, Suspicion};
+
+/// Whether text is coloured.
+#[derive(Clone, Copy)]
+pub struct Style(pub bool);
+
+const RED: &str = "1;31";
+const GREEN: &str = "32";
+const YELLOW: &str = "33";
+const BOLD: &str = "1";
+
+impl Style {
+    fn paint(self, colour: &str, text: &str) -> String {
+        if self.0 { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() }
+    }
+}
+
+/// A value's name in JSON.
+pub fn label(value: &impl Serialize) -> String {
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|value| value.as_str().map(Into::into))
+        .unwrap_or_default()
+}
+
+fn path(routers: &[String]) -> String {
+    routers.join(" → ")
+}
+
+fn paths(segments: &Segments) -> String {
+    segments.iter().map(|routers| path(routers)).collect::<Vec<_>>().join(", ")
+}
+
+fn list(items: &[String], last: &str) -> String {
+    match items {
+        [most @ .., end] if !most.is_empty() => format!("{} {last} {end}", most.join(", ")),
+        _ => items.concat(),
+    }
+}
+
+fn time(moment: Moment) -> String {
+    moment.0.strftime("%Y-%m-%d %H:%M:%S UTC").to_string()
+}
+
+fn counts(tally: &Tally) -> String {
+    let about = if tally.estimated { "about " } else { "" };
+    let harms = [
+        (tally.lost, "lost"),
+        (tally.fabricated, "fabricated"),
+        (tally.modified, "modified"),
+        (tally.reordered, "reordered"),
+        (tally.delayed, "delayed"),
+    ];
+    let share = |count: u64| 100.0 * count as f64 / tally.sent.max(count) as f64;
+    let harms = harms
+        .iter()
+        .filter(|harm| harm.0 > 0)
+        .map(|&(count, harm)| format!("{about}{count} {harm} ({:.1}%)", share(count)));
+    let mut text =
+        format!("{} packets sent, {}", tally.sent, list(&harms.collect::<Vec<_>>(), "and"));
+    if tally.congested > 0 {
+        _ = write!(text, "; a full queue explains {} of the lost", tally.congested);
+    }
+    text.trim_end_matches([',', ' ']).to_owned()
+}
+
+fn flow(flow: &Flow) -> String {
+    let protocol = match flow.protocol {
+        1 | 58 => "ICMP".into(),
+        6 => "TCP".into(),
+        17 => "UDP".into(),
+        other => format!("protocol {other}"),
+    };
+    let end = |address: std::net::IpAddr, port| {
+        if port == 0 {
+            address.to_string()
+        } else {
+            std::net::SocketAddr::new(address, port).to_string()
+        }
+    };
+    format!(
+        "{protocol} {} → {} ({})",
+        end(flow.source, flow.source_port),
+        end(flow.destination, flow.destination_port),
+        flow.packets
+    )
+}
+
+fn evidence(kinds: &[Kind], evidence: &Evidence) -> Vec<String> {
+    let mut lines = Vec::new();
+    if kinds.contains(&Kind::Exchange) {
+        lines.push("Evidence: the ends cannot talk along the segment, yet they hear each other by another way.".into());
+    }
+    if kinds.contains(&Kind::Evasion) {
+        lines.push(
+            "Evidence: the segment's own routers kept it from being judged for most of a minute."
+                .into(),
+        );
+    }
+    if kinds.iter().any(|kind| !matches!(kind, Kind::Exchange | Kind::Evasion)) {
+        let late = if evidence.delay_ms > 0 {
+            format!(", by up to {} ms", evidence.delay_ms)
+        } else {
+            String::new()
+        };
+        lines.push(format!("Evidence: {}{late}.", counts(&evidence.tally)));
+    }
+    if !evidence.flows.is_empty() {
+        let hosts: Vec<_> = evidence
+            .destinations
+            .iter()
+            .map(|to| format!("{} ({})", to.address, to.packets))
+            .collect();
+        lines.push(format!("Destinations hit most: {}.", hosts.join(", ")));
+        lines.push(format!(
+            "Flows hit most: {}.",
+            evidence.flows.iter().take(3).map(flow).collect::<Vec<_>>().join(", ")
+        ));
+    }
+    lines
+}
+
+fn suspicion(suspicion: &Suspicion) -> Vec<String> {
+    let Suspicion { id, reporter, segments, kinds, from, .. } = suspicion;
+    let mut between: Vec<_> = segments
+        .iter()
+        .flat_map(|path| path.iter().skip(1).take(path.len().saturating_sub(2)))
+        .cloned()
+        .collect();
+    between.sort();
+    between.dedup();
+    let charges: Vec<_> = kinds.iter().map(label).collect();
+    let mut lines = vec![format!(
+        "{id}: {reporter} suspects {} of {}, since {}.",
+        paths(segments),
+        list(&charges, "and"),
+        time(*from)
+    )];
+    lines.extend(evidence(kinds, &suspicion.evidence));
+    lines.push(format!(
+        "Next: inspect {} and the links beside it; an end could also be lying. When mended, run `fatih clear {id}` on {reporter}.",
+        list(&between, "and")
+    ));
+    lines
+}
+
+/// An event's heading, its colour, and its sentences.
+fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
+    match body {
+        Body::Suspicion { suspicion: found, .. } => ("SUSPICION", RED, suspicion(found)),
+        Body::Cleared { suspicion: Suspicion { id, reporter, segments, .. }, reason, .. } => {
+            let why = match reason {
+                Some(Ending::Expired) => "its hold time has passed, so the segment is on probation",
+                Some(Ending::Operator) => "the operator cleared it",
+                Some(Ending::OtherEnd) => "the operator cleared it at the other end",
+                None => "it was not renewed",
+            };
+            (
+                "CLEARED",
+                GREEN,
+                vec![format!("{id}: {reporter} no longer suspects {}: {why}.", paths(segments))],
+            )
+        }
+        Body::Response(response) => {
+            ("RESPONSE", YELLOW, vec![format!("{}: {}.", response.id, response.detail)])
+        }
+        Body::Restored(response) => {
+            ("RESTORED", GREEN, vec![format!("{}: {}.", response.id, response.detail)])
+        }
+        Body::Blind { segments, router, count, detail, .. } => {
+            let what = match router {
+                Some(router) => {
+                    format!("Some traffic through {router} is not judged as OSPF routes it")
+                }
+                None if segments.is_empty() => "Traffic is not being judged".into(),
+                None => format!("{} is not being judged", paths(segments)),
+            };
+            let lost = if *count > 0 {
+                format!(" ({count} lost; a larger detect.ring-kib helps)")
+            } else {
+                String::new()
+            };
+            ("BLIND", YELLOW, vec![format!("{what}: {detail}{lost}.")])
+        }
+        Body::PeerSilent { peer } => (
+            "PEER-SILENT",
+            YELLOW,
+            vec![
+                format!(
+                    "{peer}'s agent answers by no way, so the segments that it ends are not judged. Nothing is rerouted."
+                ),
+                format!("Next: run `fatih doctor` on {peer}."),
+            ],
+        ),
+        Body::TopologyConflict { peer, scope, author, advertisement, held_by, disowned } => {
+            let mut lines = vec![format!(
+                "{peer} has another database for {scope}, for longer than OSPF takes to converge."
+            )];
+            if let (Some(author), Some(advertisement), Some(holder)) =
+                (author, advertisement, held_by)
+            {
+                let forged =
+                    if *disowned { format!(" {author} disowns it.") } else { String::new() };
+                lines.push(format!("Only {holder} has {author}'s {advertisement}.{forged}"));
+            }
+            lines.push(
+                "Next: compare `show ip ospf database` on the routers between the two.".into(),
+            );
+            ("TOPOLOGY-CONFLICT", RED, lines)
+        }
+    }
+}
+
+/// Indents all but the first sentence. Whatever came from a file or a peer stays plain text.
+fn paragraph(lines: &[String]) -> String {
+    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n    ")
+}
+
+pub fn line(line: &Line, style: Style) -> String {
+    let (heading, colour, lines) = event(&line.body);
+    format!("{}  {}  {}", time(line.time), style.paint(colour, heading), paragraph(&lines))
+}
+
+/// An event on one line, for the journal.
+pub fn brief(body: &Body) -> String {
+    let (heading, _, lines) = event(body);
+    format!("{heading} {}", printable(&lines[..lines.len().min(2)].join(" ")))
+}
+
+fn table(segments: &[Segment], style: Style) -> String {
+    let names: Vec<_> =
+        segments.iter().map(|segment| printable(&path(&segment.path)).into_owned()).collect();
+    let width = names.iter().map(|name| name.chars().count()).max().unwrap_or(0).max(7);
+    let heads =
+        ["rounds", "sent", "received", "lost", "fabricated", "modified", "reordered", "delayed"];
+    let cells =
+        |cells: [String; 8]| cells.iter().map(|cell| format!(" {cell:>10}")).collect::<String>();
+    let mut text = style.paint(
+        BOLD,
+        &format!("{:width$}  {:9}{}", "segment", "state", cells(heads.map(Into::into))),
+    );
+    for (segment, name) in segments.iter().zip(names) {
+        let Tally {
+            rounds,
+            sent,
+            received,
+            lost,
+            fabricated,
+            modified,
+            reordered,
+            delayed,
+            congested,
+            ..
+        } = segment.tally;
+        let colour = match segment.state {
+            State::Ok => GREEN,
+            State::Suspected => RED,
+            State::Starting | State::Blind => YELLOW,
+        };
+        let state = style.paint(colour, &format!("{:9}", label(&segment.state)));
+        let numbers = [rounds, sent, received, lost, fabricated, modified, reordered, delayed]
+            .map(|number| number.to_string());
+        _ = write!(text, "\n{name:width$}  {state}{}", cells(numbers));
+        let mut notes: Vec<_> =
+            segment.reason.map(|gap| format!("blind: {}", gap.explain())).into_iter().collect();
+        notes.extend((!segment.in_use).then(|| "no traffic is routed this way now".into()));
+        notes.extend(
+            (segment.sampling < 1.0)
+                .then(|| format!("1 packet in {} is fingerprinted", 1.0 / segment.sampling)),
+        );
+        notes.extend((congested > 0).then(|| format!("{congested} of the lost met a full queue")));
+        notes.extend(
+            (!segment.bundled_with.is_empty())
+                .then(|| format!("counted with {}", paths(&segment.bundled_with))),
+        );
+        let unjudged = segment.unjudged.iter().filter(|(_, count)| count.packets > 0);
+        notes.extend(
+            unjudged.map(|(gap, count)| {
+                format!("{} packets not judged ({})", count.packets, label(gap))
+            }),
+        );
+        if !notes.is_empty() {
+            _ = write!(text, "\n    {}", printable(&notes.join("; ")));
+        }
+    }
+    text
+}
+
+pub fn status(status: &Status, style: Style) -> String {
+    let Status { router, k, summary, mode, .. } = status;
+    let state = if status.ready { "ready" } else { "starting" };
+    let mut parts = vec![format!(
+        "{} is {state}: k = {k}, {} summaries, response mode {}.",
+        printable(router),
+        label(summary),
+        label(mode)
+    )];
+    let gaps: Vec<_> =
+        status.uncovered.iter().map(|(reason, packets)| format!("{packets} {reason}")).collect();
+    let gaps = if gaps.is_empty() {
+        String::new()
+    } else {
+        format!(" Not covered: {}.", printable(&gaps.join(", ")))
+    };
+    _ = write!(
+        parts[0],
+        "\nCoverage is {:.2}%, with {} packets in validated segments.{gaps}",
+        100.0 * status.coverage,
+        status.covered
+    );
+    let peers = status.peers.iter().filter_map(|peer| match (peer.reachable, peer.compatible) {
+        (false, _) => Some(format!("{} does not answer; run `fatih doctor` there", peer.name)),
+        (_, false) => {
+            Some(format!("{} differs in k, round, summary or trust-statements", peer.name))
+        }
+        _ => None,
+    });
+    for problem in status.problems.iter().cloned().chain(peers) {
+        _ = write!(parts[0], "\n{} {}.", style.paint(YELLOW, "Problem:"), printable(&problem));
+    }
+    for found in &status.suspicions {
+        let mut lines = suspicion(found);
+        let effect = status
+            .responses
+            .iter()
+            .chain(&status.withheld)
+            .find(|response| response.id == found.id);
+        let effect = effect
+            .map(|response| response.detail.as_str())
+            .or(found.detour.then_some("all agents route around the segment"));
+        lines.splice(
+            lines.len() - 1..lines.len() - 1,
+            effect.map(|effect| format!("Effect: {effect}.")),
+        );
+        parts.push(format!("{}  {}", style.paint(RED, "SUSPICION"), paragraph(&lines)));
+    }
+    let suspects =
+        status.suspects.iter().take(5).map(|s| {
+            format!("{} (in {}, between the ends in {})", s.router, s.segments, s.between)
+        });
+    parts.push(match status.suspects.is_empty() {
+        true => style.paint(GREEN, "No router is suspected."),
+        false => format!(
+            "Routers of the suspected segments, likeliest first: {}.",
+            printable(&suspects.collect::<Vec<_>>().join(", "))
+        ),
+    });
+    let detours: Vec<_> = status
+        .detours
+        .iter()
+        .map(|detour| format!("{} routes via {}", detour.routes, list(&detour.via, "or")))
+        .collect();
+    parts.extend(
+        (!detours.is_empty())
+            .then(|| format!("Detours on this router: {}.", printable(&detours.join(", ")))),
+    );
+    parts.push(match status.segments.is_empty() {
+        true => "This router ends no segment: no router two hops away has an agent, or OSPF has not converged.".into(),
+        false => table(&status.segments, style),
+    });
+    parts.join("\n\n")
+}

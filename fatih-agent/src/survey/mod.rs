@@ -1,0 +1,114 @@
+//! Keeps track of FRR and the kernel, on a thread of its own so that neither can delay a round.
+
+mod neighbours;
+mod ospf;
+mod overrides;
+
+use std::{
+    os::fd::AsFd,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use fatih_core::{
+    identity::RouterId,
+    routing::Routing,
+    topology::{Database, Statement},
+};
+pub use neighbours::{Attachment, Neighbour, Surroundings};
+use nix::poll::{PollFd, PollFlags, poll};
+use tokio::sync::{mpsc::Sender, watch};
+
+use self::{neighbours::Neighbours, ospf::Daemons, overrides::Overrides};
+use crate::{
+    daemon::Input,
+    kernel::{Changes, Monitor, Netlink},
+};
+
+/// How often FRR and the queues are looked at when the kernel announces nothing.
+const INTERVAL_MS: u16 = 300;
+/// Changes come in bursts, and this lets one finish.
+const GATHER: Duration = Duration::from_millis(20);
+
+/// What the survey found. Each part is there only if it may have changed.
+pub struct Findings {
+    /// The database, which is itself none while OSPF is down.
+    pub database: Option<Option<Database>>,
+    pub surroundings: Arc<Surroundings>,
+    /// The router's addresses and overrides.
+    pub statement: Option<Statement>,
+}
+
+pub struct Survey {
+    netlink: Netlink,
+    monitor: Monitor,
+    daemons: Daemons,
+    neighbours: Neighbours,
+    overrides: Overrides,
+    routing: watch::Receiver<Arc<Routing>>,
+}
+
+impl Survey {
+    pub fn new(
+        router: RouterId,
+        vty_dir: PathBuf,
+        routing: watch::Receiver<Arc<Routing>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            netlink: Netlink::open().context("cannot open a netlink socket")?,
+            monitor: Monitor::open().context("cannot listen for the kernel's route changes")?,
+            daemons: Daemons::new(router, vty_dir),
+            neighbours: Neighbours::default(),
+            overrides: Overrides::new(router),
+            routing,
+        })
+    }
+
+    /// Reports until the agent stops listening.
+    pub fn run(mut self, inputs: &Sender<Input>) -> Result<()> {
+        let mut changes = Changes { links: true, routes: true, neighbours: true };
+        loop {
+            let began = Instant::now();
+            let report = |findings| inputs.blocking_send(Input::Survey(findings)).is_ok();
+            if !self.look(std::mem::take(&mut changes), report)? {
+                return Ok(());
+            }
+            // With a large database, reading it must not take most of a core.
+            std::thread::sleep(began.elapsed().min(Duration::from_millis(500)));
+            if poll(&mut [PollFd::new(self.monitor.as_fd(), PollFlags::POLLIN)], INTERVAL_MS)
+                .is_ok_and(|ready| ready > 0)
+            {
+                std::thread::sleep(GATHER);
+            }
+            self.monitor.drain(&mut changes);
+        }
+    }
+
+    fn look(&mut self, changes: Changes, report: impl Fn(Findings) -> bool) -> Result<bool> {
+        let database = self.daemons.refresh(changes);
+        let surroundings =
+            self.neighbours.refresh(&mut self.netlink, self.daemons.adjacencies(), changes);
+        let surroundings = Arc::new(surroundings.context("cannot read the interfaces")?);
+        let changed = changes.routes || database.is_some();
+        if !report(Findings { database, surroundings: surroundings.clone(), statement: None }) {
+            return Ok(false);
+        }
+        // The routes can be many, so the news of the topology does not wait for them.
+        let routing = self.routing.borrow().clone();
+        let statement = self.overrides.refresh(
+            &mut self.netlink,
+            &self.daemons.database(),
+            &routing,
+            &surroundings,
+            changed,
+        );
+        Ok(match statement.context("cannot read the routes")? {
+            Some(statement) => {
+                report(Findings { database: None, surroundings, statement: Some(statement) })
+            }
+            None => true,
+        })
+    }
+}

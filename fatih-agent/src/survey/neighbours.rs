@@ -1,0 +1,178 @@
+//! Which router is behind which interface and MAC address.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket},
+    time::{Duration, Instant},
+};
+
+use fatih_core::{identity::RouterId, topology::Mtu};
+
+use crate::{
+    frr::Adjacency,
+    kernel::{Changes, Netlink, links::Interface, routes::NextHop},
+};
+
+/// A neighbour is kept this long after OSPF has lost it, so that its agent can still be reached
+/// while FRR restarts.
+const KEPT: Duration = Duration::from_secs(60);
+const DISCARD_PORT: u16 = 9;
+
+/// A router on one interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Neighbour {
+    /// Its address in each family whose OSPF has found it.
+    pub addresses: Vec<IpAddr>,
+    pub mac: Option<[u8; 6]>,
+    /// Whether OSPF has it now.
+    pub present: bool,
+}
+
+/// An interface that has routers behind it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Attachment {
+    pub interface: Interface,
+    pub shared: bool,
+    pub neighbours: BTreeMap<RouterId, Neighbour>,
+}
+
+/// The interfaces that have routers behind them, by index.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Surroundings(pub BTreeMap<u32, Attachment>);
+
+impl Surroundings {
+    /// Each way to `router`.
+    pub fn towards(
+        &self,
+        router: RouterId,
+    ) -> impl Iterator<Item = (u32, &Attachment, &Neighbour)> + Clone {
+        self.0.iter().filter_map(move |(&index, attachment)| {
+            Some((index, attachment, attachment.neighbours.get(&router)?))
+        })
+    }
+
+    pub fn routers(&self) -> std::collections::BTreeSet<RouterId> {
+        self.0.values().flat_map(|attachment| attachment.neighbours.keys()).copied().collect()
+    }
+
+    /// The router that a next hop leads to.
+    pub fn router_at(&self, hop: NextHop) -> Option<RouterId> {
+        let attachment = self.0.get(&hop.ifindex)?;
+        let leads = |neighbour: &Neighbour| {
+            !attachment.shared
+                || hop.gateway.is_some_and(|gateway| neighbour.addresses.contains(&gateway))
+        };
+        attachment
+            .neighbours
+            .iter()
+            .find(|(_, neighbour)| leads(neighbour))
+            .map(|(&router, _)| router)
+    }
+
+    pub fn mtus(&self) -> Vec<Mtu> {
+        let mtu = |neighbour| {
+            let mtus = self.towards(neighbour).map(|(_, attachment, _)| attachment.interface.mtu);
+            Some(Mtu { neighbour, least: mtus.clone().min()?, most: mtus.max()? })
+        };
+        self.routers().into_iter().filter_map(mtu).collect()
+    }
+
+    /// Where a neighbour listens on the links to it, which needs no route.
+    pub fn sockets(&self, router: RouterId, port: u16) -> Vec<SocketAddr> {
+        let up = self.towards(router).filter(|(_, attachment, _)| attachment.interface.up);
+        up.flat_map(|(index, _, neighbour)| {
+            neighbour.addresses.iter().map(move |&address| socket(index, address, port))
+        })
+        .collect()
+    }
+}
+
+fn socket(ifindex: u32, address: IpAddr, port: u16) -> SocketAddr {
+    match address {
+        IpAddr::V4(_) => (address, port).into(),
+        IpAddr::V6(address) => SocketAddrV6::new(address, port, 0, ifindex).into(),
+    }
+}
+
+struct Known {
+    adjacency: Adjacency,
+    seen: Instant,
+    mac: Option<[u8; 6]>,
+}
+
+/// By interface, router and whether it is IPv6.
+#[derive(Default)]
+pub struct Neighbours(BTreeMap<(u32, RouterId, bool), Known>);
+
+impl Neighbours {
+    pub fn refresh<'a>(
+        &mut self,
+        netlink: &mut Netlink,
+        adjacencies: impl Iterator<Item = &'a Adjacency>,
+        changes: Changes,
+    ) -> io::Result<Surroundings> {
+        let (now, interfaces) = (Instant::now(), netlink.interfaces()?);
+        for adjacency in adjacencies {
+            let Some((&index, _)) =
+                interfaces.iter().find(|(_, interface)| interface.name == adjacency.interface)
+            else {
+                continue;
+            };
+            // On a point-to-point link, a new neighbour replaces the old.
+            self.0.retain(|key, known| {
+                adjacency.shared || key.0 != index || key.1 == adjacency.router || known.seen == now
+            });
+            let key = (index, adjacency.router, adjacency.address.is_ipv6());
+            let mac = self.0.get(&key).and_then(|known| known.mac);
+            self.0.insert(key, Known { adjacency: adjacency.clone(), seen: now, mac });
+        }
+        self.0.retain(|key, known| interfaces.contains_key(&key.0) && now - known.seen < KEPT);
+
+        let mut shared: Vec<_> = self
+            .0
+            .iter_mut()
+            .filter(|(key, known)| known.adjacency.shared && interfaces[&key.0].ethernet)
+            .collect();
+        if shared.iter().any(|(_, known)| changes.neighbours || known.mac.is_none()) {
+            let macs = netlink.macs()?;
+            for (key, known) in &mut shared {
+                known.mac = macs.get(&(key.0, known.adjacency.address)).copied().or(known.mac);
+                if known.mac.is_none() && known.seen == now {
+                    resolve(socket(key.0, known.adjacency.address, DISCARD_PORT));
+                }
+            }
+        }
+
+        let mut surroundings = Surroundings::default();
+        for (&(index, router, _), known) in &self.0 {
+            let attachment = surroundings.0.entry(index).or_default();
+            attachment.interface.clone_from(&interfaces[&index]);
+            let neighbour = attachment.neighbours.entry(router).or_default();
+            neighbour.addresses.push(known.adjacency.address);
+            neighbour.mac = neighbour.mac.or(known.mac);
+            neighbour.present |= known.seen == now;
+            attachment.shared |= known.adjacency.shared;
+        }
+        // Without MAC addresses, an interface can tell only one neighbour.
+        for attachment in
+            surroundings.0.values_mut().filter(|attachment| !attachment.interface.ethernet)
+        {
+            attachment.shared = attachment.neighbours.len() > 1;
+        }
+        Ok(surroundings)
+    }
+}
+
+/// Makes the kernel look up a neighbour's MAC address.
+fn resolve(neighbour: SocketAddr) {
+    let any = if neighbour.is_ipv4() {
+        IpAddr::from(Ipv4Addr::UNSPECIFIED)
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    _ = UdpSocket::bind((any, 0)).and_then(|socket| {
+        socket.set_nonblocking(true)?;
+        socket.send_to(&[], neighbour)
+    });
+}

@@ -1,0 +1,279 @@
+//! Finds where this router's kernel does not forward as OSPF's database says it should.
+//!
+//! Static, BGP and policy routes are the usual cause. Comparing OSPF's own routes as well means
+//! that a route map, or a corner of OSPF that Fatih models wrongly, cannot get a router accused.
+
+use std::{
+    collections::BTreeSet,
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use fatih_core::{
+    identity::RouterId,
+    routing::{Routing, World},
+    topology::{Claim, Database, Override, Statement, address, span},
+};
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+
+use super::Surroundings;
+use crate::kernel::{
+    Netlink,
+    routes::{FATIH, LOCAL, MAIN, OSPF, Route, Rule},
+};
+
+/// OSPF's own routes are compared only once they and the database have been still this long.
+const STILL: Duration = Duration::from_millis(1200);
+
+/// Prefixes, for finding the longest that covers another.
+struct Prefixes<T> {
+    values: FxHashMap<IpNet, T>,
+    lengths: BTreeSet<u8>,
+}
+
+impl<T> FromIterator<(IpNet, T)> for Prefixes<T> {
+    fn from_iter<I: IntoIterator<Item = (IpNet, T)>>(items: I) -> Self {
+        let values: FxHashMap<_, _> = items.into_iter().collect();
+        Self { lengths: values.keys().map(IpNet::prefix_len).collect(), values }
+    }
+}
+
+impl<T> Prefixes<T> {
+    fn covering(&self, prefix: IpNet) -> Option<(&IpNet, &T)> {
+        let mut shorter = self.lengths.range(..=prefix.prefix_len()).rev();
+        shorter.find_map(|&len| {
+            self.values.get_key_value(&IpNet::new(prefix.addr(), len).ok()?.trunc())
+        })
+    }
+}
+
+pub struct Overrides {
+    router: RouterId,
+    changed: Instant,
+    /// Whether a comparison is owed at once, and whether one is owed when all is still.
+    owed: (bool, bool),
+    /// OSPF's own routes that differed when all was last still.
+    deviations: Vec<Override>,
+    /// The routes without any router's overrides.
+    plain: Arc<Routing>,
+}
+
+impl Overrides {
+    pub fn new(router: RouterId) -> Self {
+        Self {
+            router,
+            changed: Instant::now(),
+            owed: (true, true),
+            deviations: Vec::new(),
+            plain: Arc::default(),
+        }
+    }
+
+    /// Gives the router's addresses and overrides, if they may have changed.
+    pub fn refresh(
+        &mut self,
+        netlink: &mut Netlink,
+        database: &Database,
+        routing: &Arc<Routing>,
+        surroundings: &Surroundings,
+        changed: bool,
+    ) -> io::Result<Option<Statement>> {
+        if changed {
+            (self.changed, self.owed) = (Instant::now(), (true, true));
+        }
+        let still = self.changed.elapsed() >= STILL;
+        let world = routing.world();
+        let current = database.iter().all(|(scope, area)| world.database.get(scope) == Some(area));
+        if !current || !(self.owed.0 || self.owed.1 && still) {
+            return Ok(None);
+        }
+        self.owed = (false, !still);
+        if world.statements.get(&self.router).is_none_or(|own| own.overrides.is_empty()) {
+            self.plain = routing.clone();
+        } else if self.plain.world().database != world.database {
+            self.plain = Arc::new(
+                Routing::new(World { database: world.database.clone(), ..World::default() })
+                    .unwrap_or_default(),
+            );
+        }
+
+        let adverts = database.values().flat_map(|area| area.adverts());
+        let advertised = adverts.filter_map(|advert| match advert.claim {
+            Claim::Stub { prefix, .. }
+            | Claim::LanPrefix { prefix, .. }
+            | Claim::Summary { prefix, .. }
+            | Claim::External { prefix, .. } => Some((prefix, ())),
+            _ => None,
+        });
+        let comparison = Comparison {
+            router: self.router,
+            plain: &self.plain,
+            surroundings,
+            advertised: advertised.collect(),
+        };
+        let mut routes = netlink.routes(|route| route.protocol != FATIH)?;
+        // Of the routes to one prefix the last is kept: a local one, or else the lowest metric.
+        routes.sort_by_key(|route| (route.table == LOCAL, std::cmp::Reverse(route.metric)));
+        let (mut overrides, deviations) = comparison.main_table(&routes);
+        if still {
+            self.deviations = deviations;
+        } else {
+            self.deviations.retain(|earlier| deviations.contains(earlier));
+        }
+        overrides.extend(self.deviations.iter().cloned());
+        overrides.extend(comparison.policies(&netlink.rules()?, &routes));
+        let mut addresses = netlink.addresses()?;
+        addresses.retain(|&address| comparison.advertised.covering(address.into()).is_some());
+        addresses.truncate(Statement::MAX_ITEMS);
+        Ok(Some(Statement {
+            addresses,
+            overrides: comparison.within_limit(overrides),
+            ..Statement::default()
+        }))
+    }
+}
+
+struct Comparison<'a> {
+    router: RouterId,
+    plain: &'a Routing,
+    surroundings: &'a Surroundings,
+    advertised: Prefixes<()>,
+}
+
+impl Comparison<'_> {
+    fn describe(&self, destination: IpNet, route: Option<&Route>) -> Override {
+        let hops = route.map_or(&[][..], |route| &route.hops);
+        let routers: Vec<_> = hops.iter().map(|&hop| self.surroundings.router_at(hop)).collect();
+        let next: BTreeSet<_> = routers.iter().flatten().copied().collect();
+        let exits = routers.is_empty() || routers.contains(&None);
+        Override {
+            source: None,
+            destination,
+            next: next.into_iter().take(64).collect(),
+            exits,
+            certain: true,
+        }
+    }
+
+    /// OSPF's next hops for those addresses of `prefix` that no longer prefix takes.
+    fn expected(&self, prefix: IpNet) -> Option<Vec<RouterId>> {
+        let (first, last) = span(prefix);
+        let ranges = self.plain.ranges();
+        let later = ranges[ranges.partition_point(|range| range.start <= first)..]
+            .iter()
+            .map(|range| range.start);
+        let own = |start: &u128| {
+            let covering = self.advertised.covering(address(*start).into());
+            covering.is_some_and(|(covering, ())| {
+                covering.prefix_len() <= prefix.prefix_len() && covering.contains(&prefix)
+            })
+        };
+        let start =
+            std::iter::once(first).chain(later.take_while(|&start| start <= last)).find(own)?;
+        self.plain.class_hops(self.router, self.plain.classes(start).destination)
+    }
+
+    /// The routes from elsewhere that take traffic off OSPF's paths, and OSPF's own that do.
+    fn main_table(&self, routes: &[Route]) -> (Vec<Override>, Vec<Override>) {
+        let used = routes.iter().filter(|route| matches!(route.table, MAIN | LOCAL));
+        let installed: Prefixes<&Route> = used.map(|route| (route.prefix, route)).collect();
+        let unadvertised =
+            installed.values.keys().filter(|prefix| !self.advertised.values.contains_key(prefix));
+        let (mut foreign, mut deviations) = (Vec::new(), Vec::new());
+        for &prefix in
+            self.advertised.values.keys().chain(unadvertised).filter(|prefix| !link_scoped(prefix))
+        {
+            let Some(expected) = self.expected(prefix) else { continue };
+            let route = installed.covering(prefix).map(|(_, route)| *route);
+            let found = self.describe(prefix, route);
+            let direct =
+                route.is_none_or(|route| route.hops.iter().all(|hop| hop.gateway.is_none()));
+            let agrees = match expected.is_empty() {
+                true => direct || found.next.is_empty(),
+                false => !found.exits && found.next.iter().all(|next| expected.contains(next)),
+            };
+            let own = route.is_some_and(|route| route.prefix == prefix && route.protocol != OSPF);
+            if !agrees {
+                if own { &mut foreign } else { &mut deviations }.push(found);
+            }
+        }
+        (foreign, deviations)
+    }
+
+    /// The further ways that rules before the main table's may send traffic.
+    fn policies(&self, rules: &[Rule], routes: &[Route]) -> Vec<Override> {
+        let mut overrides = Vec::new();
+        for v6 in [false, true] {
+            let ends = |rule: &&Rule| {
+                rule.table == Some(MAIN)
+                    && !rule.selective
+                    && rule.source.prefix_len() + rule.destination.prefix_len().min(1) == 0
+            };
+            let earlier = rules
+                .iter()
+                .filter(|rule| rule.source.addr().is_ipv6() == v6)
+                .take_while(|rule| !ends(rule));
+            for rule in earlier
+                .filter(|rule| rule.protocol != FATIH && !matches!(rule.table, Some(MAIN | LOCAL)))
+            {
+                let within = |route: &Route| {
+                    let inner =
+                        [(route.prefix, rule.destination), (rule.destination, route.prefix)];
+                    inner
+                        .into_iter()
+                        .find(|(inner, outer)| outer.contains(inner))
+                        .map(|(inner, _)| inner)
+                };
+                let table = routes.iter().filter(|route| Some(route.table) == rule.table);
+                let found =
+                    table.filter_map(|route| Some(self.describe(within(route)?, Some(route))));
+                let refused = rule.table.is_none().then(|| self.describe(rule.destination, None));
+                let source = Some(rule.source).filter(|source| source.prefix_len() > 0);
+                overrides.extend(found.chain(refused).map(|found| Override {
+                    source,
+                    certain: false,
+                    ..found
+                }));
+            }
+        }
+        overrides
+    }
+
+    /// Too many routes are summed up as their OSPF prefixes, or failing that as everything.
+    fn within_limit(&self, mut overrides: Vec<Override>) -> Vec<Override> {
+        for whole_family in [None, Some(false), Some(true)] {
+            for route in overrides.iter_mut().filter(|_| whole_family.is_some()) {
+                let covering = self
+                    .advertised
+                    .covering(route.destination)
+                    .filter(|_| whole_family == Some(false));
+                let everything = IpNet::new(route.destination.addr(), 0)
+                    .map_or(route.destination, |all| all.trunc());
+                let destination = covering.map_or(everything, |covering| *covering.0);
+                *route = Override {
+                    source: None,
+                    destination,
+                    next: Vec::new(),
+                    exits: true,
+                    certain: route.certain && covering.is_some(),
+                };
+            }
+            overrides.sort_unstable();
+            overrides.dedup();
+            if overrides.len() <= Statement::MAX_ITEMS {
+                break;
+            }
+        }
+        overrides
+    }
+}
+
+/// Whether no router forwards to the prefix, even under a default route.
+fn link_scoped(prefix: &IpNet) -> bool {
+    match prefix {
+        IpNet::V4(prefix) => prefix.addr().is_loopback() || prefix.addr().is_link_local(),
+        IpNet::V6(prefix) => prefix.addr().is_loopback() || prefix.addr().is_unicast_link_local(),
+    }
+}

@@ -1,0 +1,69 @@
+use fatih_lab::{Offload, Result, Topology, Traffic};
+use fatih_tests::{BACK, THERE, quiet, secs};
+
+const ALL: &[Offload] = &[Offload::Tso, Offload::Gso, Offload::Gro];
+
+/// Sixty seconds of TCP and UDP both ways. Each router's offloads change every five seconds,
+/// through all eight ways of having them on or off at three routers, and then one at a time.
+fn a_clean_minute(hook: &str) -> Result<()> {
+    let lab = Topology::line(3)
+        .config(&format!("[detect]\nhook = \"{hook}\"\nkey-lifetime = \"5s\""))
+        .start()?;
+    lab.wait_ready()?;
+    assert_eq!(lab.agent("r3").status()?.json["interfaces"][0]["hook"], hook);
+    let mut flows = Vec::new();
+    for (from, to) in [("h1", "h2"), ("h2", "h1")] {
+        flows.push(lab.traffic(Traffic::udp(from, to).rate(1000).flows(4).duration(secs(60)))?);
+        flows.push(lab.traffic(Traffic::tcp(from, to).mbit(50).flows(2).duration(secs(60)))?);
+    }
+    let each =
+        (0..8).map(|on| [0, 1, 2].map(|router| if on >> router & 1 == 1 { ALL } else { &[] }));
+    let singly = (0..3).map(|turn| [0, 1, 2].map(|router| &ALL[(turn + router) % 3..][..1]));
+    for offloads in each.chain(singly) {
+        for (router, on) in THERE.iter().zip(offloads) {
+            let features = ALL.iter().zip(["tso", "gso", "gro"]);
+            let features: String = features
+                .map(|(f, name)| format!(" {name} {}", if on.contains(f) { "on" } else { "off" }))
+                .collect();
+            // Native XDP at the peer fixes some features, which ethtool reports as a failure.
+            let each_link =
+                "for link in $(ip -o link show type veth | sed 's/^[0-9]*: //; s/@.*//')";
+            lab.node(router)
+                .sh(&format!("{each_link}; do ethtool -K $link{features} || true; done"))?;
+        }
+        std::thread::sleep(secs(5));
+    }
+    flows.into_iter().try_for_each(|flow| flow.wait().map(drop))?;
+    for path in [THERE, BACK] {
+        // 60,000 datagrams, and 375 MB of TCP in wire packets.
+        let segment = quiet(&lab, &path, 280_000)?;
+        assert!(
+            segment.rounds >= 55 && segment.json["key_rotations"].as_u64() >= Some(5),
+            "{}",
+            segment.json
+        );
+        assert_eq!(
+            segment.counts.sent - segment.counts.lost,
+            segment.counts.received,
+            "{}",
+            segment.json
+        );
+        assert_eq!(segment.json["congested"], segment.counts.lost, "{}", segment.json);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_clean_minute_with_tc() -> Result<()> {
+    a_clean_minute("tc")
+}
+
+#[test]
+fn a_clean_minute_with_native_xdp() -> Result<()> {
+    a_clean_minute("xdp")
+}
+
+#[test]
+fn a_clean_minute_with_generic_xdp() -> Result<()> {
+    a_clean_minute("xdp-generic")
+}

@@ -1,0 +1,209 @@
+use std::time::{Duration, Instant};
+
+use fatih_lab::{Event, Fault, Lab, Result, Topology, Traffic};
+use fatih_tests::{THERE, accurate, quiet, secs, settled, suspected};
+
+fn lab(topology: Topology, config: &str) -> Result<Lab> {
+    let lab = topology.config(config).start()?;
+    lab.wait_ready()?;
+    Ok(lab)
+}
+
+fn steady() -> Traffic {
+    Traffic::udp("h1", "h2").rate(1000).duration(secs(60))
+}
+
+/// Both ends must suspect r2 of just this kind within the limit.
+fn caught(
+    lab: &Lab,
+    traffic: Traffic,
+    fault: Fault,
+    kind: &str,
+    limit: Duration,
+) -> Result<(Event, u64)> {
+    let traffic = lab.traffic(traffic)?;
+    quiet(lab, &THERE, 500)?;
+    let fault = lab.fault("r2", fault)?;
+    let began = Instant::now();
+    let suspicion = suspected(lab, "r1", &THERE, kind, limit)?;
+    suspected(lab, "r3", &THERE, kind, limit.saturating_sub(began.elapsed()))?;
+    let count = fault.heal()?;
+    traffic.stop()?;
+    assert_eq!(suspicion.kinds, [kind]);
+    accurate(lab, &["r2"])?;
+    Ok((suspicion, count))
+}
+
+#[test]
+fn one_percent_loss_is_suspected_by_both_ends_and_counted_exactly() -> Result<()> {
+    let lab = lab(Topology::diamond(), "")?;
+    let (suspicion, dropped) = caught(&lab, steady(), Fault::drop().percent(1.0), "loss", secs(3))?;
+    assert_eq!(settled(&lab, &THERE)?.counts.lost, dropped);
+    assert_eq!(lab.agent("r3").status()?.segment(&THERE)?.counts.lost, dropped);
+    assert_eq!(
+        suspicion.json["evidence"]["destinations"][0]["address"],
+        lab.address("h2").to_string()
+    );
+    // A lasting fault is one suspicion for each end, and every agent has both.
+    for agent in lab.agents() {
+        assert_eq!(agent.suspicions()?.len(), 2, "{}", agent.router());
+    }
+    assert_eq!(lab.agent("r4").status()?.json["suspects"][0]["router"], "r2");
+    assert_eq!(lab.agent("r1").wait_event("response", secs(1))?.json["reason"], "log-mode");
+    assert_eq!(lab.path("h1", "h2")?, THERE);
+    Ok(())
+}
+
+#[test]
+fn a_raised_cost_moves_the_route_within_a_second() -> Result<()> {
+    let lab = lab(Topology::diamond(), "[response]\nmode = \"cost\"")?;
+    let _traffic = lab.traffic(steady())?;
+    quiet(&lab, &THERE, 500)?;
+    let _fault = lab.fault("r2", Fault::drop().percent(1.0))?;
+    suspected(&lab, "r1", &THERE, "loss", secs(3))?;
+    lab.wait_until("the route to move", secs(1), || {
+        Ok(lab.path("h1", "h2")? == ["r1", "r4", "r3"])
+    })?;
+    let detour = ["r1", "r4", "r3"];
+    lab.agent("r1").wait_status("the detour to be judged", secs(15), |s| {
+        s.segment(&detour).is_ok_and(|s| s.counts.sent > 2000)
+    })?;
+    accurate(&lab, &["r2"])
+}
+
+#[test]
+fn lost_identical_packets_are_counted_one_by_one() -> Result<()> {
+    let lab = lab(Topology::line(3), "")?;
+    let (_, dropped) =
+        caught(&lab, steady().identical(), Fault::drop().percent(2.0), "loss", secs(6))?;
+    assert_eq!(settled(&lab, &THERE)?.counts.lost, dropped);
+    Ok(())
+}
+
+#[test]
+fn two_packets_in_a_thousand_lost_are_caught() -> Result<()> {
+    caught(&lab(Topology::line(3), "")?, steady(), Fault::drop().percent(0.2), "loss", secs(30))
+        .map(drop)
+}
+
+#[test]
+fn one_changed_byte_is_seen_wherever_it_is() -> Result<()> {
+    let lab = lab(Topology::line(3), "")?;
+    let mut changed = 0;
+    for offset in [0, 31, 32, 255, 256, 700, 1398] {
+        for fault in [Fault::modify(offset), Fault::modify_with_valid_checksum(offset)] {
+            let fault = lab.fault("r2", fault.limit(1))?;
+            lab.traffic(steady().size(1400).count(20))?.wait()?;
+            changed += fault.heal()?;
+        }
+    }
+    let counts = settled(&lab, &THERE)?.counts;
+    assert_eq!((changed, counts.modified, counts.lost, counts.fabricated), (14, 14, 0, 0));
+    suspected(&lab, "r1", &THERE, "modification", secs(1)).map(drop)
+}
+
+#[test]
+fn half_a_percent_modified_is_modification() -> Result<()> {
+    let fault = Fault::modify_with_valid_checksum(20).percent(0.5);
+    caught(&lab(Topology::line(3), "")?, steady(), fault, "modification", secs(5)).map(drop)
+}
+
+#[test]
+fn one_percent_replayed_is_fabrication_and_moves_no_route() -> Result<()> {
+    let lab = lab(Topology::diamond(), "[response]\nmode = \"cost\"")?;
+    let (_, replayed) =
+        caught(&lab, steady(), Fault::replay().percent(1.0), "fabrication", secs(5))?;
+    assert_eq!(settled(&lab, &THERE)?.counts.fabricated, replayed);
+    assert_eq!(lab.agent("r1").wait_event("response", secs(1))?.json["reason"], "fabrication-only");
+    assert_eq!(lab.path("h1", "h2")?, THERE);
+    Ok(())
+}
+
+#[test]
+fn made_up_packets_are_fabrication() -> Result<()> {
+    caught(
+        &lab(Topology::line(3), "")?,
+        steady(),
+        Fault::fabricate().percent(1.0),
+        "fabrication",
+        secs(5),
+    )
+    .map(drop)
+}
+
+#[test]
+fn a_tenth_held_back_is_reordering() -> Result<()> {
+    let lab = lab(Topology::line(3), "[detect]\nsummary = \"order\"")?;
+    caught(
+        &lab,
+        steady(),
+        Fault::delay(Duration::from_millis(40)).percent(10.0),
+        "reordering",
+        secs(5),
+    )
+    .map(drop)
+}
+
+#[test]
+fn everything_held_back_is_delay() -> Result<()> {
+    let lab = lab(Topology::line(3), "")?;
+    let (suspicion, _) = caught(
+        &lab,
+        steady().size(1000),
+        Fault::delay(Duration::from_millis(300)),
+        "delay",
+        secs(5),
+    )?;
+    assert!(suspicion.json["evidence"]["delay_ms"].as_u64() >= Some(250), "{}", suspicion.json);
+    Ok(())
+}
+
+#[test]
+fn misrouting_is_loss() -> Result<()> {
+    let lab = lab(Topology::diamond().link_with("r2", "r4", |link| link.cost(50)), "")?;
+    caught(&lab, steady(), Fault::misroute("r4").percent(2.0), "loss", secs(5)).map(drop)
+}
+
+#[test]
+fn a_detour_that_costs_ttl_is_modification() -> Result<()> {
+    caught(
+        &lab(Topology::line(3), "")?,
+        steady(),
+        Fault::detour().percent(2.0),
+        "modification",
+        secs(5),
+    )
+    .map(drop)
+}
+
+#[test]
+fn heavy_loss_is_estimated_and_marked_so() -> Result<()> {
+    let lab = lab(Topology::line(3), "")?;
+    let (_, dropped) =
+        caught(&lab, steady().rate(10_000), Fault::drop().percent(50.0), "loss", secs(5))?;
+    let segment = settled(&lab, &THERE)?;
+    assert_eq!(segment.json["estimated"], true);
+    assert!(
+        segment.counts.lost.abs_diff(dropped) < dropped / 20,
+        "{dropped} dropped: {}",
+        segment.json
+    );
+    Ok(())
+}
+
+#[test]
+fn counters_miss_drops_hidden_by_fabrications_and_fingerprints_do_not() -> Result<()> {
+    let counting = lab(Topology::line(3), "[detect]\nsummary = \"flow\"")?;
+    let fault = counting.fault("r2", Fault::substitute().percent(2.0))?;
+    counting.traffic(steady().duration(secs(6)))?.wait()?;
+    assert!(fault.heal()? >= 100);
+    assert_eq!(quiet(&counting, &THERE, 5000)?.counts.lost, 0);
+    let (_, dropped) = caught(&counting, steady(), Fault::drop().percent(2.0), "loss", secs(10))?;
+    assert_eq!(settled(&counting, &THERE)?.counts.lost, dropped);
+
+    let lab = lab(Topology::line(3), "")?;
+    let (_traffic, _fault) =
+        (lab.traffic(steady())?, lab.fault("r2", Fault::substitute().percent(2.0))?);
+    assert!(lab.agent("r1").wait_event("suspicion", secs(5))?.names(&THERE));
+    Ok(())
+}
