@@ -100,7 +100,8 @@ pub fn print(
         let number = find(&network, name).map_err(|error| (BAD_INPUT, error))?;
         let running = running.filter(|_| !args.hop_count);
         let routing = running.map_or_else(|| routing(network.database()), Ok);
-        report.router = Some(routing.and_then(|r| exact(r, number, name, args.k)).map_err(failed)?);
+        report.router =
+            Some(routing.and_then(|r| exact(r, &network, number, args.k)).map_err(failed)?);
     }
     let written = if args.json {
         serde_json::to_writer(&mut *out, &report).map_err(Into::into).and_then(|()| writeln!(out))
@@ -129,15 +130,17 @@ fn routing(database: Database) -> anyhow::Result<Routing> {
     Ok(Routing::new(World { database, agents, ..World::default() })?)
 }
 
-fn exact(routing: Routing, number: usize, name: &str, k: u8) -> anyhow::Result<Exact> {
+fn exact(routing: Routing, network: &Network, number: usize, k: u8) -> anyhow::Result<Exact> {
     let router = routing.routers()[number];
     let plan = Plan::new(Arc::new(routing), router, k)?;
+    let name = |id| &network.names[plan.routing.routers().partition_point(|other| other < id)];
     let bundles = plan.duties.iter().map(|duty| &duty.bundle);
     Ok(Exact {
-        name: name.into(),
+        name: network.names[number].clone(),
         bundles: bundles.len(),
         open_bundles: bundles.clone().filter(|bundle| bundle.open).count(),
         segments: bundles.flat_map(|bundle| &bundle.paths).collect::<BTreeSet<_>>().len(),
         connections: plan.peers(router).len(),
+        unwatched: plan.unwatched.iter().map(|(id, length)| (name(id).clone(), *length)).collect(),
     })
 }

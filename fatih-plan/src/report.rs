@@ -61,6 +61,8 @@ pub(crate) struct Exact {
     pub open_bundles: usize,
     pub segments: usize,
     pub connections: usize,
+    /// Neighbours through which some segments have no bundle, and the routers on those.
+    pub unwatched: Vec<(String, usize)>,
 }
 
 #[derive(Serialize)]
@@ -150,10 +152,15 @@ impl Report {
             let busiest = printable(&spread.busiest);
             writeln!(out, "{title:<20}{mean:>12}{median:>12}{max:>12}  {busiest}")?;
         }
-        if let Some(Exact { name, bundles, open_bundles, segments, connections }) = &self.router {
+        if let Some(exact) = &self.router {
+            let Exact { name, bundles, open_bundles, segments, connections, unwatched } = exact;
             writeln!(out, "\nThe agent on {}:", printable(name))?;
             writeln!(out, "  bundles: {bundles} ({open_bundles} judged for loss only)")?;
             writeln!(out, "  segments in them: {segments}\n  connections: {connections}")?;
+            for (neighbour, length) in unwatched {
+                let via = printable(neighbour);
+                writeln!(out, "  unwatched: some segments of {length} routers through {via}")?;
+            }
         }
         match self.no_way_round.len() {
             0 => writeln!(out, "\nThere is a way round every router.")?,

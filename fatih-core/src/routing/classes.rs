@@ -1,21 +1,21 @@
 //! Cuts the address space into ranges, and sorts those into classes.
 
-use std::hash::Hash;
+mod columns;
 
+use columns::{Columns, Numbering};
 use fatih_common::table::SOURCES;
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{
-    Destination, Hop, Node, Nodes, Routing, Source, TooLarge,
-    ospf::{Areas, Origins},
-    way::Patch,
-};
+use super::{Destination, Hop, Node, Nodes, Routing, Source, TooLarge, ospf::Areas, way::Patch};
 use crate::topology::{Claim, Family, Override, span};
 
 const MAX_DESTINATIONS: usize = 1 << 14;
-const IPV4: (u128, u128) = (0xffff << 32, (0xffff << 32) + 0xffff_ffff);
+const IPV4: Span = (0xffff << 32, (0xffff << 32) + 0xffff_ffff);
+
+/// The first and last address of a prefix.
+type Span = (u128, u128);
 
 /// The addresses from `start` up to the next range.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +34,7 @@ enum Layer {
     /// IPv4 lies inside IPv6's numbers, but inherits nothing from there.
     Ipv4,
     Ospf {
-        origins: u32,
+        known: u32,
         link: bool,
     },
     Route(u32),
@@ -42,23 +42,11 @@ enum Layer {
     Owner(Node),
 }
 
-/// Gives equal values the same number.
-struct Numbering<T> {
-    numbers: FxHashMap<T, u32>,
-    values: Vec<T>,
-}
-
-impl<T: Clone + Eq + Hash> Numbering<T> {
-    fn starting_with(zero: T) -> Self {
-        Self { numbers: FxHashMap::from_iter([(zero.clone(), 0)]), values: vec![zero] }
-    }
-
-    fn number(&mut self, value: T) -> u32 {
-        *self.numbers.entry(value).or_insert_with_key(|value| {
-            self.values.push(value.clone());
-            self.values.len() as u32 - 1
-        })
-    }
+/// What follows from a prefix's origins.
+struct Known {
+    column: u32,
+    attached: Nodes,
+    entries: Nodes,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -72,7 +60,7 @@ struct SourceKey {
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct DestinationKey {
     family: Family,
-    /// The covering prefixes' origins, longest first. Not every router knows every prefix.
+    /// The covering prefixes' columns, longest first; joined, where no override lies between.
     chain: SmallVec<[u32; 2]>,
     /// The covering overrides, longest first, each with how many of `chain` are longer.
     routes: SmallVec<[(u32, u32); 2]>,
@@ -80,7 +68,8 @@ struct DestinationKey {
 
 struct Builder<'a> {
     routing: &'a Routing,
-    origins: Numbering<Origins>,
+    known: Vec<Known>,
+    columns: Columns,
     routes: Vec<(Node, &'a Override)>,
     sources: Numbering<SourceKey>,
     destinations: Numbering<DestinationKey>,
@@ -88,14 +77,15 @@ struct Builder<'a> {
 }
 
 pub(super) fn assign(routing: &mut Routing) -> Result<(), TooLarge> {
-    let areas = Areas::new(routing);
+    let mut areas = Areas::new(routing);
     let family = Family::Ipv4;
     let statements = routing.world.statements.iter();
     let routes =
         statements.filter_map(|(&router, statement)| Some((routing.node(router)?, statement)));
     let mut builder = Builder {
         routing,
-        origins: Numbering::starting_with(Origins::default()),
+        known: Vec::new(),
+        columns: Columns::new(routing.routers.len()),
         routes: routes.flat_map(|(node, s)| s.overrides.iter().map(move |r| (node, r))).collect(),
         sources: Numbering::starting_with(SourceKey {
             family,
@@ -109,8 +99,8 @@ pub(super) fn assign(routing: &mut Routing) -> Result<(), TooLarge> {
         }),
         ranges: Vec::new(),
     };
-    let layers = builder.layers(&areas);
-    builder.sweep(layers);
+    let layers = builder.layers(&mut areas)?;
+    builder.sweep(layers)?;
     if builder.sources.values.len() > SOURCES {
         return Err(TooLarge { what: "classes of sources", limit: SOURCES });
     }
@@ -118,15 +108,13 @@ pub(super) fn assign(routing: &mut Routing) -> Result<(), TooLarge> {
         return Err(TooLarge { what: "classes of destinations", limit: MAX_DESTINATIONS });
     }
 
-    let mut hops = Numbering::starting_with(Hop::default());
-    let keys = builder.destinations.values.iter();
-    let mut destinations: Vec<_> =
-        keys.map(|key| builder.destination(&areas, key, &mut hops)).collect();
+    let keys = builder.destinations.values.clone();
+    let mut destinations: Vec<_> = keys.iter().map(|key| builder.destination(key)).collect();
     let source =
         |key: &SourceKey| Source { family: key.family, entries: key.entries.clone(), digest: 0 };
     let mut sources: Vec<_> = builder.sources.values.iter().map(source).collect();
-    let patches = builder.patches(&destinations, &hops.values);
-    let ranges = builder.ranges;
+    let patches = builder.patches(&destinations, &builder.columns.hops.values);
+    let (ranges, hops) = (builder.ranges, builder.columns.hops);
     for (at, range) in ranges.iter().enumerate() {
         let end = ranges.get(at + 1).map_or(u128::MAX, |next| next.start);
         let share = scramble(end).wrapping_sub(scramble(range.start));
@@ -149,7 +137,7 @@ fn scramble(address: u128) -> u64 {
 
 impl Builder<'_> {
     /// Every layer with its first and last address, outer ones first.
-    fn layers(&mut self, areas: &Areas) -> Vec<((u128, u128), Layer)> {
+    fn layers(&mut self, areas: &mut Areas) -> Result<Vec<(Span, Layer)>, TooLarge> {
         let mut layers = vec![(IPV4, Layer::Ipv4)];
         let mut add = |prefix: IpNet, layer| {
             let (first, last) = span(prefix);
@@ -157,10 +145,20 @@ impl Builder<'_> {
                 layers.push(((first, last), layer));
             }
         };
-        for (prefix, origins) in areas.origins(self.routing) {
+        let mut numbers = FxHashMap::default();
+        for (prefix, origins) in &areas.origins(self.routing) {
+            let family = Family::of(prefix.addr());
+            let known = *numbers.entry(origins).or_insert(self.known.len() as u32);
+            if known as usize == self.known.len() {
+                self.known.push(Known {
+                    column: self.columns.of(|node| areas.route(node, family, origins))?,
+                    attached: origins.attached().collect(),
+                    entries: areas.entries(family, origins),
+                });
+            }
             let host_bits = prefix.max_prefix_len() - prefix.prefix_len();
             let link = matches!(host_bits, 1 | 2) && origins.attached().count() > 1;
-            add(prefix, Layer::Ospf { origins: self.origins.number(origins), link });
+            add(*prefix, Layer::Ospf { known, link });
         }
         for (at, (_, route)) in (0..).zip(&self.routes) {
             add(route.destination, Layer::Route(at));
@@ -181,27 +179,28 @@ impl Builder<'_> {
                 .for_each(|node| add(address.into(), Layer::Owner(node)));
         }
         layers.sort_unstable_by_key(|&((first, last), layer)| (first, !last, layer));
-        layers
+        Ok(layers)
     }
 
-    fn sweep(&mut self, layers: Vec<((u128, u128), Layer)>) {
+    fn sweep(&mut self, layers: Vec<(Span, Layer)>) -> Result<(), TooLarge> {
         let mut stack: Vec<(u128, Layer)> = Vec::new();
         self.ranges.push(Range::default());
         for next in layers.into_iter().map(Some).chain([None]) {
             let until = next.map_or(u128::MAX, |((first, _), _)| first);
             while let Some((last, _)) = stack.pop_if(|(last, _)| *last < until) {
-                self.mark(last + 1, &stack);
+                self.mark(last + 1, &stack)?;
             }
             if let Some(((first, last), layer)) = next {
                 stack.push((last, layer));
-                self.mark(first, &stack);
+                self.mark(first, &stack)?;
             }
         }
         self.ranges.dedup_by_key(|range| (range.source, range.destination));
+        Ok(())
     }
 
     /// Starts a range that is covered by the layers on `stack`.
-    fn mark(&mut self, start: u128, stack: &[(u128, Layer)]) {
+    fn mark(&mut self, start: u128, stack: &[(u128, Layer)]) -> Result<(), TooLarge> {
         let family = if (IPV4.0..=IPV4.1).contains(&start) { Family::Ipv4 } else { Family::Ipv6 };
         let mut destination =
             DestinationKey { family, chain: SmallVec::new(), routes: SmallVec::new() };
@@ -220,19 +219,24 @@ impl Builder<'_> {
                         source.entries.push(node);
                     }
                 }
-                Layer::Ospf { origins: number, link } => {
+                Layer::Ospf { known, link } => {
+                    let known = &self.known[known as usize];
                     if destination.chain.is_empty() {
-                        let origins = &self.origins.values[number as usize];
                         // A router can own an address only where it is attached, or it could
                         // make anyone's traffic look stray.
-                        owners.retain(|owner| origins.attached().any(|node| node == *owner));
+                        owners.retain(|owner| known.attached.contains(owner));
                         if !owners.is_empty() {
                             source.entries.clone_from(&owners);
                         } else if !link {
-                            source.entries.extend(origins.entries());
+                            source.entries.extend_from_slice(&known.entries);
                         }
                     }
-                    destination.chain.push(number);
+                    let depth = destination.chain.len() as u32;
+                    let parted = destination.routes.last().is_some_and(|route| route.1 == depth);
+                    match destination.chain.last_mut().filter(|_| !parted) {
+                        Some(inner) => *inner = self.columns.over(*inner, known.column)?,
+                        None => destination.chain.push(known.column),
+                    }
                 }
             }
         }
@@ -247,24 +251,27 @@ impl Builder<'_> {
         }
         self.ranges.pop_if(|last| last.start == start);
         self.ranges.push(range);
+        Ok(())
     }
 
-    fn destination(
-        &self,
-        areas: &Areas,
-        key: &DestinationKey,
-        hops: &mut Numbering<Hop>,
-    ) -> Destination {
-        let hop = |node: Node| {
-            let mut known = (0..).zip(&key.chain).filter_map(|(depth, &origins)| {
-                Some((
-                    depth,
-                    areas.route(node, key.family, &self.origins.values[origins as usize])?,
-                ))
-            });
-            let (depth, mut hop) = known.next().unwrap_or((u32::MAX, Hop::default()));
-            let routes = key.routes.iter().map(|&(at, longer)| (self.routes[at as usize], longer));
-            let own = routes.filter(|((owner, _), _)| *owner == node).map(|((_, r), l)| (r, l));
+    fn destination(&mut self, key: &DestinationKey) -> Destination {
+        let usual = |columns: &Columns, node| {
+            let mut hops = (0..).zip(&key.chain).map(|(depth, &at)| (depth, columns.hop(at, node)));
+            hops.find(|&(_, hop)| hop != Columns::NO_ROUTE)
+        };
+        let nodes = 0..self.routing.routers.len() as Node;
+        let mut hops: Vec<_> = nodes
+            .map(|node| usual(&self.columns, node).map_or(Columns::NO_ROUTE, |h| h.1))
+            .collect();
+        let mut routes: Vec<_> =
+            key.routes.iter().map(|&(at, longer)| (self.routes[at as usize], longer)).collect();
+        routes.sort_by_key(|((node, _), _)| *node);
+        for own in routes.chunk_by(|a, b| a.0.0 == b.0.0) {
+            let node = own[0].0.0;
+            let own = own.iter().map(|&((_, route), longer)| (route, longer));
+            let depth = usual(&self.columns, node).map_or(u32::MAX, |(depth, _)| depth);
+            let number = &mut hops[usize::from(node)];
+            let mut hop = self.columns.hops.values[*number as usize].clone();
             if let Some((route, _)) =
                 own.clone().find(|(route, longer)| route.certain && *longer <= depth)
             {
@@ -274,14 +281,9 @@ impl Builder<'_> {
             for (route, _) in own.filter(|(route, _)| !route.certain && route.source.is_none()) {
                 self.widen(&mut hop, node, route);
             }
-            hop
-        };
-        let nodes = 0..self.routing.routers.len() as Node;
-        Destination {
-            family: key.family,
-            hops: nodes.map(|node| hops.number(hop(node))).collect(),
-            digest: 0,
+            *number = self.columns.hops.number(hop);
         }
+        Destination { family: key.family, hops, digest: 0 }
     }
 
     /// Adds a route's ways to a hop.

@@ -8,6 +8,7 @@ use std::{
 
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
 
 use super::{Hop, Node, Nodes, Routing};
 use crate::{
@@ -48,19 +49,36 @@ pub(super) struct Exit {
 }
 
 /// The ways to a destination inside the OSPF domain.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Internal {
-    attached: Vec<Exit>,
-    summaries: Vec<Exit>,
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Internal {
+    attached: SmallVec<[Exit; 2]>,
+    summaries: SmallVec<[Exit; 2]>,
     /// Whether the destination is a boundary router, to which other preferences apply.
     boundary: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct External {
-    /// The NSSA that it is confined to.
+/// How good a path inside the domain is, for choosing among external routes.
+#[derive(Clone, Copy)]
+struct Distance {
+    /// Whether it uses the backbone or a summary, and so comes second (section 16.4.1).
+    second: bool,
+    cost: u32,
+}
+
+/// Where external routes leave the domain.
+struct Gateway {
+    /// The NSSA that they are confined to.
     graph: Option<u16>,
-    towards: Internal,
+    author: Node,
+    to_author: Internal,
+    /// The prefixes that cover the forwarding address, if there is one, longest first.
+    to_address: Option<Vec<Internal>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct External {
+    /// An index into `Areas::gateways`.
+    gateway: u32,
     cost: u32,
     type2: bool,
 }
@@ -69,29 +87,13 @@ struct External {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Origins {
     internal: Internal,
-    external: Vec<External>,
+    external: SmallVec<[External; 1]>,
 }
 
 impl Origins {
     /// The routers that are attached to the prefix.
     pub fn attached(&self) -> impl Iterator<Item = Node> {
         self.internal.attached.iter().map(|exit| exit.node)
-    }
-
-    /// Where traffic from the prefix enters the network, as far as the database shows.
-    pub fn entries(&self) -> Nodes {
-        let mut entries: Nodes = self.attached().collect();
-        if entries.is_empty() {
-            entries.extend(self.internal.summaries.iter().map(|exit| exit.node));
-        }
-        for towards in self.external.iter().map(|external| &external.towards) {
-            let known =
-                if towards.attached.is_empty() { &towards.summaries } else { &towards.attached };
-            entries.extend(known.iter().map(|exit| exit.node));
-        }
-        entries.sort_unstable();
-        entries.dedup();
-        entries
     }
 
     /// Drops what cannot affect the routes, so that more prefixes share a class.
@@ -103,25 +105,28 @@ impl Origins {
             exits.iter_mut().for_each(|exit| exit.cost -= least);
         }
         self.external.sort_unstable();
-        if let [only] = &mut self.external[..] {
-            only.cost = 0;
-        }
+        let least = self.external.iter().map(|external| external.cost).min().unwrap_or(0);
+        self.external.iter_mut().for_each(|external| external.cost -= least);
     }
 }
 
 /// The graphs of all areas.
-pub(super) struct Areas(Vec<Graph>);
+pub(super) struct Areas {
+    graphs: Vec<Graph>,
+    gateways: Vec<Gateway>,
+}
 
 impl Areas {
     pub fn new(routing: &Routing) -> Self {
         let areas = routing.world.database.iter().filter(|(scope, _)| scope.area.is_some());
-        Self(areas.map(|(&scope, area)| graph(routing, scope, area)).collect())
+        let graphs = areas.map(|(&scope, area)| graph(routing, scope, area)).collect();
+        Self { graphs, gateways: Vec::new() }
     }
 
     /// Each router's real links in one family, over all areas.
     pub fn links(&self, family: Family, routers: usize) -> Vec<Vec<(Node, u32)>> {
         let of = |node: usize| {
-            let graphs = self.0.iter().filter(|graph| graph.scope.family == family);
+            let graphs = self.graphs.iter().filter(|graph| graph.scope.family == family);
             let real = graphs.flat_map(|graph| &graph.links[node]).filter(|link| !link.2);
             let mut links: Vec<_> = real.map(|link| (link.0, link.1)).collect();
             links.sort_unstable();
@@ -132,10 +137,11 @@ impl Areas {
     }
 
     /// Gathers what is advertised for each prefix.
-    pub fn origins(&self, routing: &Routing) -> FxHashMap<IpNet, Origins> {
+    pub fn origins(&mut self, routing: &Routing) -> FxHashMap<IpNet, Origins> {
         let mut origins = FxHashMap::<IpNet, Origins>::default();
+        origins.reserve(routing.world.database.values().map(|area| area.adverts().len()).sum());
         let mut boundaries = FxHashMap::<(Family, Node), Vec<Exit>>::default();
-        for (at, graph) in self.0.iter().enumerate() {
+        for (at, graph) in self.graphs.iter().enumerate() {
             let area = &routing.world.database[&graph.scope];
             let lans = lans(routing, area);
             for (node, claim) in claims(routing, area) {
@@ -176,41 +182,72 @@ impl Areas {
     }
 
     fn externals(
-        &self,
+        &mut self,
         routing: &Routing,
         origins: &FxHashMap<IpNet, Origins>,
         boundaries: &FxHashMap<(Family, Node), Vec<Exit>>,
     ) -> Vec<(IpNet, External)> {
-        let towards_address = |address: IpAddr| {
-            std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
-                .find_map(|prefix| origins.get(&prefix))
-                .map(|origins| origins.internal.clone())
-        };
-        let towards_router = |family, node| {
-            let graphs = self.0.iter().enumerate();
-            let own = graphs.filter(|(_, graph)| graph.scope.family == family && graph.has(node));
-            Internal {
-                attached: own.map(|(at, _)| Exit { graph: at as u16, node, cost: 0 }).collect(),
-                summaries: boundaries.get(&(family, node)).cloned().unwrap_or_default(),
+        let gateway = |family, graph: Option<u16>, author, via: Option<IpAddr>| {
+            // A route is followed only through areas that it is flooded in.
+            let floods = |exit: &Exit| match graph {
+                Some(graph) => exit.graph == graph,
+                None => !self.graphs[usize::from(exit.graph)].stub,
+            };
+            let own =
+                (0..).zip(&self.graphs).filter(|(_, g)| g.scope.family == family && g.has(author));
+            let attached = own.map(|(graph, _)| Exit { graph, node: author, cost: 0 });
+            let summaries = boundaries.get(&(family, author)).into_iter().flatten().copied();
+            let to_author = Internal {
+                attached: attached.filter(floods).collect(),
+                summaries: summaries.filter(floods).collect(),
                 boundary: true,
-            }
+            };
+            let to_address = via.map(|address| {
+                let covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
+                covering.filter_map(|prefix| Some(origins.get(&prefix)?.internal.clone())).collect()
+            });
+            Gateway { graph, author, to_author, to_address }
         };
+        let mut numbers = FxHashMap::default();
         let mut externals = Vec::new();
         for (scope, area) in &routing.world.database {
-            let graph = self.0.iter().position(|graph| graph.scope == *scope).map(|at| at as u16);
+            let graph = self.graphs.iter().position(|g| g.scope == *scope).map(|at| at as u16);
             for (node, claim) in claims(routing, area) {
                 let &Claim::External { prefix, cost, type2, via } = claim else { continue };
-                let towards = match via {
-                    Some(address) => towards_address(address),
-                    None => Some(towards_router(scope.family, node)),
-                };
-                let valid = cost < WITHDRAWN && Family::of(prefix.addr()) == scope.family;
-                if let Some(towards) = towards.filter(|_| valid) {
-                    externals.push((prefix.trunc(), External { graph, towards, cost, type2 }));
+                let mut addresses = via.into_iter().chain([prefix.addr()]);
+                if cost >= WITHDRAWN || addresses.any(|a| Family::of(a) != scope.family) {
+                    continue;
                 }
+                let via = via.filter(|address| !address.is_unspecified());
+                let gateway = *numbers.entry((scope, node, via)).or_insert_with(|| {
+                    self.gateways.push(gateway(scope.family, graph, node, via));
+                    self.gateways.len() as u32 - 1
+                });
+                externals.push((prefix.trunc(), External { gateway, cost, type2 }));
             }
         }
         externals
+    }
+
+    /// Where traffic from a prefix enters the network, as far as the database shows: at the
+    /// routers that advertise a way to it, other than by passing on what another advertises.
+    pub fn entries(&self, family: Family, origins: &Origins) -> Nodes {
+        let gateways = origins.external.iter().map(|e| &self.gateways[e.gateway as usize]);
+        let ways = gateways.filter_map(|gateway| match &gateway.to_address {
+            Some(covering) => covering.first(),
+            None => Some(&gateway.to_author),
+        });
+        let ends_at = |&node: &Node| self.route(node, family, origins).is_none_or(|h| h.may_end());
+        let mut entries = Nodes::new();
+        for internal in ways.chain([&origins.internal]) {
+            entries.extend(internal.attached.iter().map(|exit| exit.node));
+            if internal.attached.is_empty() {
+                entries.extend(internal.summaries.iter().map(|exit| exit.node).filter(ends_at));
+            }
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        entries
     }
 
     /// A router's route to a prefix, if it has one.
@@ -218,64 +255,80 @@ impl Areas {
         if let Some((_, hop)) = self.internal(node, family, &origins.internal) {
             return Some(hop);
         }
-        let own = || self.0.iter().filter(|graph| graph.scope.family == family && graph.has(node));
-        let mut best: Option<((bool, u32, u32), Hop)> = None;
+        let gateway = |external: &External| &self.gateways[external.gateway as usize];
+        let translates = || {
+            let mut others = origins.external.iter().map(gateway).filter(|g| g.author != node);
+            others.any(|g| g.graph.is_some_and(|graph| self.graphs[usize::from(graph)].has(node)))
+        };
+        let mut best = None;
         for external in &origins.external {
-            let visible = match external.graph {
-                Some(graph) => self.0[usize::from(graph)].has(node),
-                None => own().any(|graph| !graph.stub),
-            };
-            let route = self.internal(node, family, &external.towards).filter(|_| visible);
-            let Some((distance, hop)) = route else { continue };
-            // The route that a router redistributes wins over any that it hears.
-            if hop.next.is_empty() && external.towards.boundary {
-                return Some(hop);
+            let gateway = gateway(external);
+            let Some((distance, hop)) = self.through(node, family, gateway) else { continue };
+            if gateway.author == node {
+                // An NSSA's border router follows the route that it passes on, not its own copy.
+                if gateway.graph.is_none() && translates() {
+                    continue;
+                }
+                // The route that a router redistributes wins over any that it hears.
+                if hop.next.is_empty() {
+                    return Some(hop);
+                }
             }
             let rank = match external.type2 {
-                true => (true, external.cost, distance),
-                false => (false, external.cost + distance, 0),
+                true => (true, external.cost, distance.second, distance.cost),
+                false => (false, 0, distance.second, external.cost + distance.cost),
             };
             keep_best(&mut best, rank, hop);
         }
         best.map(|(_, hop)| hop)
     }
 
-    fn internal(&self, node: Node, family: Family, internal: &Internal) -> Option<(u32, Hop)> {
-        let here = Hop { routed: true, ..Hop::default() };
-        if let Some(exit) = internal.attached.iter().find(|exit| exit.node == node) {
-            return Some((exit.cost, here));
+    fn through(&self, node: Node, family: Family, gateway: &Gateway) -> Option<(Distance, Hop)> {
+        // An advertisement outlives its author, but then counts for nothing (section 16.4).
+        let to_author = self.internal(node, family, &gateway.to_author)?;
+        match &gateway.to_address {
+            Some(covering) => covering.iter().find_map(|way| self.internal(node, family, way)),
+            None => Some(to_author),
         }
-        let mut best = None;
+    }
+
+    fn internal(&self, node: Node, family: Family, internal: &Internal) -> Option<(Distance, Hop)> {
+        let here = || Hop { routed: true, ..Hop::default() };
+        let in_backbone = |exit: &Exit| self.graphs[usize::from(exit.graph)].is_backbone();
+        if let Some(exit) = internal.attached.iter().find(|exit| exit.node == node) {
+            return Some((Distance { second: in_backbone(exit), cost: exit.cost }, here()));
+        }
+        let (mut best, mut second) = (None, true);
         for exit in &internal.attached {
+            let Some((cost, hop)) = self.towards(node, exit) else { continue };
             // To a boundary router, a path outside the backbone is preferred (section 16.4.1).
-            let second = internal.boundary && self.0[usize::from(exit.graph)].is_backbone();
-            if let Some((cost, hop)) = self.towards(node, exit) {
-                keep_best(&mut best, (second, cost), hop);
+            let rank = (internal.boundary && in_backbone(exit), cost);
+            if best.as_ref().is_none_or(|(held, _)| rank < *held) {
+                second = in_backbone(exit);
             }
+            keep_best(&mut best, rank, hop);
         }
         if best.is_none() && !internal.summaries.is_empty() {
-            let in_backbone = self.0.iter().any(|graph| {
+            let borders = self.graphs.iter().any(|graph| {
                 graph.scope.family == family
                     && graph.is_backbone()
                     && !graph.links[usize::from(node)].is_empty()
             });
-            let heeded =
-                |exit: &&Exit| !in_backbone || self.0[usize::from(exit.graph)].is_backbone();
-            for exit in internal.summaries.iter().filter(heeded) {
+            for exit in internal.summaries.iter().filter(|exit| !borders || in_backbone(exit)) {
                 if exit.node == node {
                     // It leads to an area that is unknown here, or to a range's discard route.
-                    return Some((exit.cost, here));
+                    return Some((Distance { second, cost: exit.cost }, here()));
                 }
                 if let Some((cost, hop)) = self.towards(node, exit) {
                     keep_best(&mut best, (false, cost), hop);
                 }
             }
         }
-        best.map(|((_, cost), hop)| (cost, hop))
+        best.map(|((_, cost), hop)| (Distance { second, cost }, hop))
     }
 
     fn towards(&self, node: Node, exit: &Exit) -> Option<(u32, Hop)> {
-        let graph = &self.0[usize::from(exit.graph)];
+        let graph = &self.graphs[usize::from(exit.graph)];
         let distance = &graph.distance_to[usize::from(exit.node)];
         let own = *distance.get(usize::from(node)).filter(|&&own| own < UNREACHABLE)?;
         let mut hop = Hop { routed: true, ..Hop::default() };

@@ -4,6 +4,7 @@
 //! or last link for some traffic form a [`Bundle`]: what its first routers sent must equal what
 //! its last routers received. Most bundles hold one segment.
 
+mod memo;
 mod planner;
 mod trace;
 
@@ -168,6 +169,9 @@ pub struct Plan {
     pub cells: Vec<u32>,
     /// The length of a row.
     pub stride: usize,
+    /// Neighbours, each with a length of segment that some traffic sent there follows although no
+    /// bundle holds it: its paths differ in length, are too many, or end where no agent runs.
+    pub unwatched: BTreeSet<(RouterId, usize)>,
 }
 
 impl Plan {

@@ -1,18 +1,19 @@
 //! Works out one router's plan, for every pair of classes whose traffic may pass it.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use fatih_common::{slot::Coverage, table::WORDS};
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::{
     Bundle, Crossing, Duty, Exemptions, Plan, Profile, Role,
+    memo::{Memo, Reach},
     trace::{Tracer, Trails},
 };
 use crate::{
     identity::RouterId,
-    routing::{Node, Routing, TooLarge, Way},
+    routing::{Node, Nodes, Routing, TooLarge, Way},
     wire,
 };
 
@@ -26,7 +27,13 @@ struct Planner<'a> {
     duties: Vec<Duty>,
     duty_numbers: FxHashMap<(Trails, bool), u32>,
     profiles: Vec<Profile>,
-    profile_numbers: FxHashMap<Profile, u32>,
+    /// By whether the traffic enters here, and the sorted numbers of the crossings.
+    profile_numbers: FxHashMap<SmallVec<[u32; 8]>, u32>,
+    crossings: Vec<Crossing>,
+    crossing_numbers: FxHashMap<Crossing, u32>,
+    unwatched: BTreeSet<(RouterId, usize)>,
+    memo: Memo,
+    reach: Reach,
 }
 
 impl Plan {
@@ -44,7 +51,12 @@ impl Plan {
             duties: Vec::new(),
             duty_numbers: FxHashMap::default(),
             profiles: vec![Profile::default()],
-            profile_numbers: FxHashMap::from_iter([(Profile::default(), 0)]),
+            profile_numbers: FxHashMap::from_iter([(smallvec![0], 0)]),
+            crossings: Vec::new(),
+            crossing_numbers: FxHashMap::default(),
+            unwatched: BTreeSet::new(),
+            memo: Memo::default(),
+            reach: Reach::new(routing.routers().len()),
         };
         let mut traffic = Vec::new();
         for destination in (1..stride).filter(|_| routing.node(router).is_some()) {
@@ -58,7 +70,7 @@ impl Plan {
                 traffic[profile as usize] = traffic[profile as usize].wrapping_add(share);
             });
         }
-        let Planner { mut duties, profiles, .. } = planner;
+        let Planner { mut duties, profiles, unwatched, .. } = planner;
         for (profile, share) in profiles.iter().zip(traffic) {
             let mut own: Vec<_> = profile.crossings.iter().flat_map(|c| &c.duties).collect();
             own.sort_unstable();
@@ -68,7 +80,7 @@ impl Plan {
                 duty.traffic = duty.traffic.wrapping_add(share);
             }
         }
-        Ok(Self { routing, duties, profiles, cells, stride })
+        Ok(Self { routing, duties, profiles, cells, stride, unwatched })
     }
 }
 
@@ -80,104 +92,115 @@ impl Planner<'_> {
         let profile = self.unknown_source(usual);
         assign(0, profile);
 
-        let mut before = vec![SmallVec::<[Node; 4]>::new(); routing.routers().len()];
-        for from in 0..before.len() as Node {
-            usual.hop(from).next.iter().for_each(|&to| before[usize::from(to)].push(from));
-        }
-        // How many hops each router upstream is from here, at the least.
-        let mut upstream = vec![usize::MAX; before.len()];
-        upstream[usize::from(self.me)] = 0;
-        let mut queue = std::collections::VecDeque::from([self.me]);
-        while let Some(node) = queue.pop_front() {
-            for &from in &before[usize::from(node)] {
-                if upstream[usize::from(from)] == usize::MAX {
-                    upstream[usize::from(from)] = upstream[usize::from(node)] + 1;
-                    queue.push_back(from);
-                }
-            }
-        }
-
-        let mut reached = Vec::new();
-        let mut known = FxHashMap::<SmallVec<[Node; 16]>, u32>::default();
+        let upstream = self.upstream(usual);
+        let mut previous = Vec::new();
         for (source, class) in (0..).zip(&routing.sources).skip(1) {
             let Some(way) = routing.way(source, destination) else { continue };
-            let passes =
-                way.entries.iter().any(|&entry| upstream[usize::from(entry)] != usize::MAX);
-            if class.family != way.destination.family || !passes && way.patches.is_empty() {
+            let may_pass = way.entries.iter().any(|&entry| upstream[usize::from(entry)]);
+            if class.family != way.destination.family || !may_pass && way.patches.is_empty() {
                 continue;
             }
-            way.reach(&mut reached);
-            let Some(here) = reached.iter().position(|&node| node == self.me) else { continue };
-            // Sources that come down one single path share a profile with all others that end
-            // that path alike, which is most of them.
-            let plain = way.patches.is_empty()
-                && way.entries.len() == 1
-                && reached[..here].iter().all(|&node| way.hop(node).next.len() == 1);
-            let tracer = Tracer { way, reached: &reached };
-            let profile = if plain {
-                let approach = reached[here.saturating_sub(self.longest - 1)..here].into();
-                *known.entry(approach).or_insert_with(|| self.profile(&tracer))
-            } else {
-                self.profile(&tracer)
-            };
-            assign(source, profile);
+            self.reach.follow(&way, self.me, &mut previous);
+            if !self.reach.passes(self.me) {
+                continue;
+            }
+            let leaving = way.hop(self.me).next.iter().map(|&next| (next, true));
+            let links = leaving.chain(previous.iter().map(|&from| (from, false)));
+            let crossings = links.map(|(node, egress)| self.crossing(way, node, egress)).collect();
+            assign(source, self.profile(way.entries.contains(&self.me), crossings));
         }
+    }
+
+    /// For each router, whether what it sends may pass here.
+    fn upstream(&self, way: Way) -> Vec<bool> {
+        let routers = self.routing.routers().len();
+        let mut before = vec![Nodes::new(); routers];
+        for from in 0..routers as Node {
+            way.hop(from).next.iter().for_each(|&to| before[usize::from(to)].push(from));
+        }
+        let (mut upstream, mut queue) = (vec![false; routers], vec![self.me]);
+        while let Some(node) = queue.pop() {
+            if !std::mem::replace(&mut upstream[usize::from(node)], true) {
+                queue.extend_from_slice(&before[usize::from(node)]);
+            }
+        }
+        upstream
     }
 
     fn unknown_source(&mut self, way: Way) -> u32 {
-        let crossing = |&next: &Node| Crossing {
-            neighbour: self.routing.router(next),
-            egress: true,
-            coverage: if way.hop(next).next.is_empty() {
-                Coverage::LastHop
-            } else {
-                Coverage::UnknownSource
-            },
-            duties: Vec::new(),
+        let onward = &way.hop(self.me).next;
+        let crossing = |&next: &Node| {
+            let ends = way.hop(next).next.is_empty();
+            self.number(Crossing {
+                neighbour: self.routing.router(next),
+                egress: true,
+                coverage: if ends { Coverage::LastHop } else { Coverage::UnknownSource },
+                duties: Vec::new(),
+            })
         };
-        let crossings = way.hop(self.me).next.iter().map(crossing).collect();
-        self.number(Profile { enters: false, crossings })
+        let crossings = onward.iter().map(crossing).collect();
+        self.profile(false, crossings)
     }
 
-    fn profile(&mut self, tracer: &Tracer) -> u32 {
-        let me = self.me;
-        let mut crossings = Vec::new();
-        for &next in &tracer.way.hop(me).next {
-            let mut crossing = self.crossing(next, true);
-            for length in 3..=self.longest {
-                match tracer.bundle((me, next), length) {
-                    Ok(bundle) => crossing.duties.push(self.duty(bundle, Role::Sender)),
-                    Err(gap) if length == 3 => crossing.coverage = gap,
-                    Err(Coverage::LastHop) => break,
-                    Err(_) => {}
+    /// The number of the crossing of the way that was last followed.
+    fn crossing(&mut self, way: Way, neighbour: Node, egress: bool) -> u32 {
+        let subject = u64::from(neighbour) << 1 | u64::from(egress);
+        if let Some(known) = self.memo.get(subject, &way, &self.reach) {
+            return known;
+        }
+        let reached = std::mem::take(&mut self.reach.nodes);
+        let tracer = Tracer::new(way, &reached);
+        let crossing = self.trace(&tracer, neighbour, egress);
+        let number = self.number(crossing);
+        self.memo.put(subject, &way, &self.reach, &tracer.into_questions(), number);
+        self.reach.nodes = reached;
+        number
+    }
+
+    fn trace(&mut self, tracer: &Tracer, node: Node, egress: bool) -> Crossing {
+        let neighbour = self.routing.router(node);
+        let (mut coverage, mut duties) = (Coverage::Unjudged, Vec::new());
+        for length in 3..=self.longest {
+            if !egress {
+                // All the first links that have a bundle have the same one.
+                let (firsts, _) = tracer.backward((node, self.me), length);
+                let sound = firsts.into_iter().find(|&link| tracer.onward(link, length).is_ok());
+                let bundle = sound.and_then(|link| tracer.bundle(link, length).ok());
+                duties.extend(bundle.map(|bundle| self.duty(bundle, Role::Receiver)));
+                continue;
+            }
+            match tracer.bundle((self.me, node), length) {
+                Ok(bundle) => duties.push(self.duty(bundle, Role::Sender)),
+                Err(gap) => {
+                    if length == 3 {
+                        coverage = gap;
+                    }
+                    if !tracer.goes_on(node, length - 2) {
+                        break;
+                    }
+                    self.unwatched.insert((neighbour, length));
                 }
             }
-            crossings.push(crossing);
         }
-        for previous in tracer.before(me) {
-            let mut crossing = self.crossing(previous, false);
-            for length in 3..=self.longest {
-                let (firsts, _) = tracer.backward((previous, me), length);
-                if let Some(bundle) =
-                    firsts.iter().find_map(|&link| tracer.bundle(link, length).ok())
-                {
-                    crossing.duties.push(self.duty(bundle, Role::Receiver));
-                }
-            }
-            crossings.push(crossing);
-        }
-        crossings.sort_unstable_by_key(|crossing| (crossing.neighbour, crossing.egress));
-        self.number(Profile { enters: tracer.way.entries.contains(&me), crossings })
+        Crossing { neighbour, egress, coverage, duties }
     }
 
-    fn crossing(&self, neighbour: Node, egress: bool) -> Crossing {
-        let neighbour = self.routing.router(neighbour);
-        Crossing { neighbour, egress, coverage: Coverage::Unjudged, duties: Vec::new() }
+    fn number(&mut self, crossing: Crossing) -> u32 {
+        *self.crossing_numbers.entry(crossing).or_insert_with_key(|crossing| {
+            self.crossings.push(crossing.clone());
+            self.crossings.len() as u32 - 1
+        })
     }
 
-    fn number(&mut self, profile: Profile) -> u32 {
-        *self.profile_numbers.entry(profile).or_insert_with_key(|profile| {
-            self.profiles.push(profile.clone());
+    fn profile(&mut self, enters: bool, mut key: SmallVec<[u32; 8]>) -> u32 {
+        key.sort_unstable();
+        key.push(enters.into());
+        *self.profile_numbers.entry(key).or_insert_with_key(|key| {
+            let numbers = key[..key.len() - 1].iter();
+            let mut crossings: Vec<_> =
+                numbers.map(|&n| self.crossings[n as usize].clone()).collect();
+            crossings.sort_unstable_by_key(|crossing| (crossing.neighbour, crossing.egress));
+            self.profiles.push(Profile { enters, crossings });
             self.profiles.len() as u32 - 1
         })
     }

@@ -1,25 +1,63 @@
 //! Follows one pair of classes from a link to the bundle that it begins or ends.
 
+use std::cell::RefCell;
+
 use fatih_common::slot::Coverage;
 use smallvec::{SmallVec, smallvec};
 
-use super::MAX_PATHS;
-use crate::routing::{Node, Way};
+use super::{MAX_PATHS, memo::Question};
+use crate::routing::{Hop, Node, Way};
 
 pub(super) type Trail = SmallVec<[Node; 9]>;
 pub(super) type Trails = SmallVec<[Trail; 2]>;
 type Link = (Node, Node);
 
-/// A pair's way, with what is needed to follow it backwards.
+/// A pair's way, with what is needed to follow it backwards. It is read only through
+/// [`Self::hop`] and [`Self::arrivals`], so that the memo learns all that a result depends on.
 pub(super) struct Tracer<'a> {
-    pub way: Way<'a>,
+    way: Way<'a>,
     /// The routers that the pair's traffic may pass.
-    pub reached: &'a [Node],
+    reached: &'a [Node],
+    asked: RefCell<SmallVec<[Question; 32]>>,
 }
 
-impl Tracer<'_> {
-    pub fn before(&self, node: Node) -> impl Iterator<Item = Node> {
-        self.reached.iter().copied().filter(move |&from| self.way.hop(from).next.contains(&node))
+impl<'a> Tracer<'a> {
+    pub fn new(way: Way<'a>, reached: &'a [Node]) -> Self {
+        Self { way, reached, asked: RefCell::default() }
+    }
+
+    pub fn into_questions(self) -> SmallVec<[Question; 32]> {
+        self.asked.into_inner()
+    }
+
+    fn ask(&self, question: Question) {
+        let mut asked = self.asked.borrow_mut();
+        if !asked.contains(&question) {
+            asked.push(question);
+        }
+    }
+
+    fn hop(&self, node: Node) -> &'a Hop {
+        self.ask(Question::Hop(node));
+        self.way.hop(node)
+    }
+
+    /// Whether the traffic may enter the network at a router, and who may send it there.
+    fn arrivals(&self, node: Node) -> (bool, impl Iterator<Item = Node>) {
+        self.ask(Question::Arrivals(node));
+        let sends = move |from: &Node| self.way.hop(*from).next.contains(&node);
+        (self.way.entries.contains(&node), self.reached.iter().copied().filter(sends))
+    }
+
+    /// Whether any packet sent to `node` may cross `links` more links.
+    pub fn goes_on(&self, node: Node, links: usize) -> bool {
+        let mut front: SmallVec<[Node; 16]> = smallvec![node];
+        for _ in 0..links {
+            front = front.iter().flat_map(|&node| &self.hop(node).next).copied().collect();
+            front.sort_unstable();
+            front.dedup();
+        }
+        !front.is_empty()
     }
 
     /// The segments of `length` routers that start with `link`, if every packet sent there is
@@ -30,7 +68,7 @@ impl Tracer<'_> {
         for position in 1..length - 1 {
             let mut longer = Trails::new();
             for trail in &trails {
-                let hop = self.way.hop(trail[position]);
+                let hop = self.hop(trail[position]);
                 if hop.may_end() {
                     return Err(if hop.diverts { Coverage::Override } else { Coverage::LastHop });
                 }
@@ -58,11 +96,11 @@ impl Tracer<'_> {
         let mut links: SmallVec<[Link; 4]> = smallvec![link];
         let mut enters = false;
         for _ in 1..length - 1 {
-            enters |= links.iter().any(|link| self.way.entries.contains(&link.0));
-            links = links
-                .iter()
-                .flat_map(|&(to, _)| self.before(to).map(move |from| (from, to)))
-                .collect();
+            for (to, _) in std::mem::take(&mut links) {
+                let (entry, senders) = self.arrivals(to);
+                enters |= entry;
+                links.extend(senders.map(|from| (from, to)));
+            }
             links.sort_unstable();
             links.dedup();
         }
