@@ -1,0 +1,227 @@
+//! Tells when OSPF has converged: adjacencies full, databases equal and still, routes in.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv4Addr,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+use nix::{ifaddrs::getifaddrs, net::if_::InterfaceFlags};
+use serde_json::Value;
+
+use super::config::{Dialect, OSPF2, OSPF3};
+use crate::{
+    Advertise, Lab, Timers,
+    plan::{Medium, Network, Port},
+    process::poll,
+};
+
+const LIMIT: Duration = Duration::from_secs(90);
+/// The age at which an advertisement is withdrawn, though it may linger in a database.
+const MAX_AGE: u64 = 3600;
+
+/// What one daemon knows, and what its kernel does.
+#[derive(PartialEq)]
+struct View {
+    /// The interface and ID of each neighbour in the state Full.
+    full: BTreeSet<(String, String)>,
+    /// The advertisements of each area.
+    areas: BTreeMap<Ipv4Addr, BTreeSet<String>>,
+    external: BTreeSet<String>,
+    routes: Value,
+    interfaces_up: BTreeSet<String>,
+}
+
+type Views<'a> = BTreeMap<&'a str, View>;
+
+impl Lab {
+    /// Waits until OSPF has converged over the links that are up and the daemons that are running.
+    pub fn wait_converged(&self) -> Result<()> {
+        // Longer than FRR may sit on a change: 1 s for external routes, 5 s between advertisements.
+        let quiet = Duration::from_millis(match self.plan.topology.timers {
+            Timers::Fast => 1_200,
+            Timers::Stock => 5_500,
+        });
+        let dialects = self.plan.carried(OSPF2, OSPF3);
+        let (mut last, mut since, mut obstacle) = (Vec::new(), Instant::now(), String::new());
+        let converged = poll(LIMIT, Duration::from_millis(300), || {
+            let began = Instant::now();
+            match dialects.iter().map(|dialect| self.settled_views(dialect)).collect() {
+                Ok(views) if views == last => return Ok((began - since >= quiet).then_some(())),
+                Ok(views) => (last, obstacle) = (views, "the databases keep changing".into()),
+                Err(error) => (last, obstacle) = (Vec::new(), format!("{error:#}")),
+            }
+            since = Instant::now();
+            Ok(None)
+        })?;
+        converged.with_context(|| format!("OSPF did not converge within {LIMIT:?}: {obstacle}"))
+    }
+
+    /// Every running daemon's view, or an error that says what is not settled yet.
+    fn settled_views(&self, dialect: &Dialect) -> Result<Views<'_>> {
+        let mut views = Views::new();
+        for router in self.routers().filter(|router| self.frr(router).is_running(dialect.daemon)) {
+            views.insert(router, self.view(router, dialect)?);
+        }
+        let mut whole = true;
+        for network in &self.plan.networks {
+            let live: Vec<_> = (network.routers())
+                .filter_map(|port| Some((port, views.get(port.node.as_str())?)))
+                .filter(|(port, view)| view.interfaces_up.contains(&port.interface))
+                .collect();
+            whole &= live.len() == network.routers().count();
+            self.check_adjacent(network, &live).context(dialect.daemon)?;
+        }
+        // With a part missing, a missing route may be right, and stillness has to do.
+        if whole {
+            views.iter().try_for_each(|(router, view)| self.check_routes(router, view, dialect))?;
+        }
+        Ok(views)
+    }
+
+    fn check_adjacent(&self, network: &Network, live: &[(&Port, &View)]) -> Result<()> {
+        let area = Ipv4Addr::from(network.area);
+        for &(port, view) in live {
+            let full = live.iter().filter(|(other, _)| {
+                view.full
+                    .contains(&(port.interface.clone(), self.router_id(&other.node).to_string()))
+            });
+            // On a LAN, most routers are adjacent only to the designated router and its backup.
+            let expected = (live.len() - 1).min(2);
+            ensure!(
+                full.count() >= expected,
+                "{} lacks an adjacency on {}",
+                port.node,
+                port.interface
+            );
+            let (first, first_view) = live[0];
+            ensure!(
+                view.areas.get(&area) == first_view.areas.get(&area)
+                    && (self.is_stubby(network) || view.external == first_view.external),
+                "the databases of {} and {} differ",
+                first.node,
+                port.node
+            );
+        }
+        Ok(())
+    }
+
+    fn is_stubby(&self, network: &Network) -> bool {
+        self.plan.topology.areas.iter().any(|area| area.id == network.area)
+    }
+
+    fn check_routes(&self, router: &str, view: &View, dialect: &Dialect) -> Result<()> {
+        let everything = if dialect.ipv6 { "::/0" } else { "0.0.0.0/0" };
+        let routes: Vec<IpNet> = (items(&view.routes).filter_map(|route| route["dst"].as_str()))
+            .map(|text| if text == "default" { everything } else { text })
+            .filter_map(|text| {
+                text.parse().or(text.parse::<std::net::IpAddr>().map(IpNet::from)).ok()
+            })
+            .collect();
+        let hears_external = (self.plan.ports_of(router))
+            .any(|(network, _)| network.medium != Medium::Access && !self.is_stubby(network));
+        let advertised = self.plan.networks.iter().filter(|network| match network.advertise {
+            Advertise::Internal => true,
+            Advertise::None => false,
+            _ => hears_external,
+        });
+        let hosts = advertised.flat_map(|network| &network.ports).filter(|port| !port.routes);
+        for node in self.routers().chain(hosts.map(|port| port.node.as_str())) {
+            let address = self.find_address(node, dialect.ipv6)?;
+            let reachable = node == router || routes.iter().any(|route| route.contains(&address));
+            ensure!(reachable, "{router} has no route to {node} ({address})");
+        }
+        Ok(())
+    }
+
+    fn view(&self, router: &str, dialect: &Dialect) -> Result<View> {
+        let Dialect { daemon, ip, ospf, ipv6 } = *dialect;
+        let show = |what| self.frr(router).json(daemon, &format!("show {ip} {ospf} {what} json"));
+        let (neighbours, database) = (show("neighbor")?, show("database")?);
+        let node = self.node(router);
+        let routes = node.tool(if ipv6 { "ip -6 -json route" } else { "ip -4 -json route" }, "")?;
+        let interfaces = node.enter(|| {
+            let up =
+                getifaddrs()?.filter(|entry| entry.flags.contains(InterfaceFlags::IFF_LOWER_UP));
+            Ok(up.map(|entry| entry.interface_name).collect())
+        })?;
+        let mut view = View {
+            full: BTreeSet::new(),
+            areas: BTreeMap::new(),
+            external: BTreeSet::new(),
+            routes: serde_json::from_str(&routes)?,
+            interfaces_up: interfaces,
+        };
+        if ipv6 {
+            view.read_ospf3(&neighbours, &database)
+        } else {
+            view.read_ospf2(&neighbours, &database)
+        }?;
+        Ok(view)
+    }
+}
+
+impl View {
+    fn read_ospf2(&mut self, neighbours: &Value, database: &Value) -> Result<()> {
+        for (id, adjacencies) in entries(&neighbours["neighbors"]) {
+            for adjacency in items(adjacencies).filter(|adjacency| adjacency["converged"] == "Full")
+            {
+                let interface = text(&adjacency["ifaceName"]).split(':').next().unwrap_or_default();
+                self.full.insert((interface.into(), id.clone()));
+            }
+        }
+        let names = |list| {
+            advertisements(
+                list,
+                "lsaAge",
+                &["lsId", "advertisedRouter", "sequenceNumber", "checksum"],
+            )
+        };
+        for (area, lists) in entries(&database["areas"]) {
+            let all = entries(lists).flat_map(|(_, list)| names(list));
+            self.areas.insert(area.parse()?, all.collect());
+        }
+        self.external = names(&database["asExternalLinkStates"]);
+        Ok(())
+    }
+
+    fn read_ospf3(&mut self, neighbours: &Value, database: &Value) -> Result<()> {
+        for neighbour in
+            items(&neighbours["neighbors"]).filter(|neighbour| neighbour["state"] == "Full")
+        {
+            self.full.insert((
+                text(&neighbour["interfaceName"]).into(),
+                text(&neighbour["neighborId"]).into(),
+            ));
+        }
+        let names = |list| advertisements(list, "age", &["type", "lsId", "advRouter", "seqNum"]);
+        for area in items(&database["areaScopedLinkStateDb"]) {
+            let id = text(&area["areaId"]);
+            self.areas
+                .insert(id.parse().or(id.parse::<u32>().map(Ipv4Addr::from))?, names(&area["lsa"]));
+        }
+        self.external = names(&database["asScopedLinkStateDb"][0]["lsa"]);
+        Ok(())
+    }
+}
+
+/// The identifying `fields` of each advertisement in force.
+fn advertisements(list: &Value, age: &str, fields: &[&str]) -> BTreeSet<String> {
+    (items(list).filter(|lsa| lsa[age].as_u64() < Some(MAX_AGE)))
+        .map(|lsa| fields.iter().map(|field| format!("{} ", lsa[field])).collect())
+        .collect()
+}
+
+fn items(array: &Value) -> impl Iterator<Item = &Value> {
+    array.as_array().into_iter().flatten()
+}
+
+fn entries(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    object.as_object().into_iter().flatten()
+}
+
+fn text(string: &Value) -> &str {
+    string.as_str().unwrap_or_default()
+}

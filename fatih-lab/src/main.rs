@@ -1,0 +1,7 @@
+//! The `fatih-lab` command.
+
+mod cli;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}
