@@ -10,6 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
+use fatih_common::slot::SLOTS;
 use fatih_core::{
     identity::RouterId,
     routing::{Routing, World},
@@ -19,7 +20,7 @@ use fatih_core::{
 
 use crate::{
     Network,
-    report::{Exact, Report},
+    report::{self, Exact, Report},
 };
 
 const FAILED: u8 = 1;
@@ -42,7 +43,7 @@ pub struct Args {
     /// The length of a round
     #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = round)]
     pub round: Duration,
-    /// Also work out this router's bundles, as its agent would
+    /// Whose bundles to work out as its agent would [default: the router on most segments]
     #[arg(long, value_name = "NAME")]
     pub router: Option<String>,
     /// Print JSON, with every router's figures
@@ -96,12 +97,18 @@ pub fn print(
     if scopes.filter_map(|scope| scope.area).collect::<BTreeSet<_>>().len() > 1 {
         report.notes.push("the table treats this router's OSPF areas as one".into());
     }
-    if let Some(name) = &args.router {
-        let number = find(&network, name).map_err(|error| (BAD_INPUT, error))?;
-        let running = running.filter(|_| !args.hop_count);
-        let routing = running.map_or_else(|| routing(network.database()), Ok);
-        report.router =
-            Some(routing.and_then(|r| exact(r, &network, number, args.k)).map_err(failed)?);
+    let name = args.router.as_deref().unwrap_or(report.hub());
+    let number = find(&network, name).map_err(|error| (BAD_INPUT, error))?;
+    let running = running.filter(|_| !args.hop_count);
+    let routing = running.map_or_else(|| routing(network.database()), Ok);
+    match routing.and_then(|routing| exact(routing, &network, number, args)) {
+        Ok(exact) => {
+            if exact.bundles > SLOTS {
+                report.notes.push(format!("an agent has room for only {SLOTS} bundles; lower k"));
+            }
+            report.router = Some(exact);
+        }
+        Err(error) => report.notes.push(format!("an agent could not watch this network: {error}")),
     }
     let written = if args.json {
         serde_json::to_writer(&mut *out, &report).map_err(Into::into).and_then(|()| writeln!(out))
@@ -130,9 +137,9 @@ fn routing(database: Database) -> anyhow::Result<Routing> {
     Ok(Routing::new(World { database, agents, ..World::default() })?)
 }
 
-fn exact(routing: Routing, network: &Network, number: usize, k: u8) -> anyhow::Result<Exact> {
+fn exact(routing: Routing, network: &Network, number: usize, args: &Args) -> anyhow::Result<Exact> {
     let router = routing.routers()[number];
-    let plan = Plan::new(Arc::new(routing), router, k)?;
+    let plan = Plan::new(Arc::new(routing), router, args.k)?;
     let name = |id| &network.names[plan.routing.routers().partition_point(|other| other < id)];
     let bundles = plan.duties.iter().map(|duty| &duty.bundle);
     Ok(Exact {
@@ -140,6 +147,8 @@ fn exact(routing: Routing, network: &Network, number: usize, k: u8) -> anyhow::R
         bundles: bundles.len(),
         open_bundles: bundles.clone().filter(|bundle| bundle.open).count(),
         segments: bundles.flat_map(|bundle| &bundle.paths).collect::<BTreeSet<_>>().len(),
+        memory_bytes: report::memory(args, plan.duties.len() as u128),
+        exchange_bytes_per_second: report::exchange(args, plan.duties.len() as u128),
         connections: plan.peers(router).len(),
         unwatched: plan.unwatched.iter().map(|(id, length)| (name(id).clone(), *length)).collect(),
     })

@@ -5,7 +5,6 @@ use std::{
     io::{self, Write},
 };
 
-use fatih_common::slot::SLOTS;
 use fatih_text::printable;
 use serde::Serialize;
 
@@ -17,7 +16,7 @@ const BYTES_PER_END: u128 = 2048;
 const BYTES_PER_CLEAN_ROUND: u128 = 1024;
 /// WATCHERS keeps this many counters for each neighbour and destination.
 const WATCHERS_COUNTERS: usize = 7;
-/// How many routers with no way round them are named to people.
+/// How many items of a list are shown to people.
 const NAMED: usize = 10;
 
 /// What one router pays; or, with [`Spread`], what all do.
@@ -61,6 +60,8 @@ pub(crate) struct Exact {
     pub open_bundles: usize,
     pub segments: usize,
     pub connections: usize,
+    pub memory_bytes: u64,
+    pub exchange_bytes_per_second: u64,
     /// Neighbours through which some segments have no bundle, and the routers on those.
     pub unwatched: Vec<(String, usize)>,
 }
@@ -125,6 +126,11 @@ impl Report {
         }
     }
 
+    /// The router that is on the most segments.
+    pub fn hub(&self) -> &str {
+        &self.costs.pi2_segments.busiest
+    }
+
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let Self { routers, links, k, rate, round_seconds, costs, .. } = self;
         let metric = if self.hop_count { "hop count" } else { "cost" };
@@ -139,8 +145,8 @@ impl Report {
             "per router", "mean", "median", "max"
         )?;
         let count = |number: f64| ((number * 10.0).round() / 10.0).to_string();
-        let rows: [(_, _, fn(f64) -> String); 6] = [
-            ("peers", &costs.peers, count),
+        let rows = [
+            ("peers", &costs.peers, count as fn(f64) -> String),
             ("segments", &costs.segments, count),
             ("memory", &costs.memory_bytes, bytes),
             ("exchange per second", &costs.exchange_bytes_per_second, bytes),
@@ -153,14 +159,18 @@ impl Report {
             writeln!(out, "{title:<20}{mean:>12}{median:>12}{max:>12}  {busiest}")?;
         }
         if let Some(exact) = &self.router {
-            let Exact { name, bundles, open_bundles, segments, connections, unwatched } = exact;
+            let Exact { name, bundles, open_bundles, segments, connections, unwatched, .. } = exact;
             writeln!(out, "\nThe agent on {}:", printable(name))?;
             writeln!(out, "  bundles: {bundles} ({open_bundles} judged for loss only)")?;
             writeln!(out, "  segments in them: {segments}\n  connections: {connections}")?;
-            for (neighbour, length) in unwatched {
+            writeln!(out, "  memory: {}", bytes(exact.memory_bytes as f64))?;
+            let exchange = bytes(exact.exchange_bytes_per_second as f64);
+            writeln!(out, "  exchange per second: {exchange}")?;
+            for (neighbour, length) in unwatched.iter().take(NAMED) {
                 let via = printable(neighbour);
                 writeln!(out, "  unwatched: some segments of {length} routers through {via}")?;
             }
+            more(out, unwatched.len())?;
         }
         match self.no_way_round.len() {
             0 => writeln!(out, "\nThere is a way round every router.")?,
@@ -169,29 +179,46 @@ impl Report {
         for Unavoidable { name, cuts_off } in self.no_way_round.iter().take(NAMED) {
             writeln!(out, "  {} cuts off {cuts_off}", printable(name))?;
         }
-        if self.no_way_round.len() > NAMED {
-            writeln!(out, "  and {} more, which --json lists", self.no_way_round.len() - NAMED)?;
-        }
+        more(out, self.no_way_round.len())?;
         self.notes.iter().try_for_each(|note| writeln!(out, "\nNote: {note}"))
+    }
+}
+
+fn more(out: &mut impl Write, listed: usize) -> io::Result<()> {
+    match listed.saturating_sub(NAMED) {
+        0 => Ok(()),
+        more => writeln!(out, "  and {more} more, which --json lists"),
     }
 }
 
 impl Costs<u64> {
     fn new(args: &Args, count: census::Count, watchers_counters: usize) -> Self {
-        let round_ms = args.round.as_millis();
-        // A packet is recorded for each length of segment, as it arrives and as it leaves.
-        let records_per_second = u128::from(args.rate) * count.ended.min(2 * u128::from(args.k));
-        let records = records_per_second * ROUNDS_HELD * round_ms / 1000;
-        let fit = |number: u128| u64::try_from(number).unwrap_or(u64::MAX);
         Self {
             peers: fit(count.peers),
             segments: fit(count.ended),
-            memory_bytes: fit(records * RECORD_BYTES + count.ended * BYTES_PER_END),
-            exchange_bytes_per_second: fit(count.ended * BYTES_PER_CLEAN_ROUND * 1000 / round_ms),
+            memory_bytes: memory(args, count.ended),
+            exchange_bytes_per_second: exchange(args, count.ended),
             pi2_segments: fit(count.on),
             watchers_counters: watchers_counters as u64,
         }
     }
+}
+
+/// The bytes that a router holds for the bundles that it ends.
+pub(crate) fn memory(args: &Args, bundles: u128) -> u64 {
+    // A packet is recorded for each length of segment, as it arrives and as it leaves.
+    let records_per_second = u128::from(args.rate) * bundles.min(2 * u128::from(args.k));
+    let records = records_per_second * ROUNDS_HELD * args.round.as_millis() / 1000;
+    fit(records * RECORD_BYTES + bundles * BYTES_PER_END)
+}
+
+/// The most bytes a second that their clean rounds take.
+pub(crate) fn exchange(args: &Args, bundles: u128) -> u64 {
+    fit(bundles * BYTES_PER_CLEAN_ROUND * 1000 / args.round.as_millis())
+}
+
+fn fit(number: u128) -> u64 {
+    u64::try_from(number).unwrap_or(u64::MAX)
 }
 
 impl Spread {
@@ -213,16 +240,9 @@ impl Spread {
 
 fn notes(network: &Network, routers: &[Router]) -> Vec<String> {
     let parts = census::parts(network, 0..routers.len(), None).len();
-    let crowded = routers.iter().filter(|router| router.costs.segments > SLOTS as u64).count();
     let notes = [
         (parts > 1).then(|| format!("the network is in {parts} parts with no link between them")),
         network.rounded.then(|| "the weights were rounded to fit OSPF's 16-bit costs".into()),
-        (crowded > 0).then(|| {
-            format!(
-                "an agent has room for {SLOTS} bundles, and {crowded} of the routers end more \
-                 segments than that; count their bundles with --router, or lower k"
-            )
-        }),
     ];
     notes.into_iter().flatten().collect()
 }

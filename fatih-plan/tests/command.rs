@@ -103,3 +103,11 @@ fn bad_input_exits_with_2_and_a_failure_with_1() {
         assert!(error.0 == status && error.1.contains(cause), "{cause}: {error:?}");
     }
 }
+
+#[test]
+fn a_network_too_large_for_an_agent_is_still_counted_and_said_to_be() {
+    let star: String = (0..1300).map(|leaf| format!("hub {leaf} 1\n")).collect();
+    let report = with_file(&star, |file| json(&[file], None));
+    assert_eq!(report["peers"]["max"], 1299);
+    assert!(report["notes"][0].as_str().unwrap().contains("pairs of address classes"));
+}

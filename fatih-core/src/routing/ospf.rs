@@ -298,15 +298,14 @@ impl Areas {
         if let Some(exit) = internal.attached.iter().find(|exit| exit.node == node) {
             return Some((Distance { second: in_backbone(exit), cost: exit.cost }, here()));
         }
+        // To a boundary router, a path outside the backbone is preferred (section 16.4.1).
+        let rank = |exit| Some((internal.boundary && in_backbone(exit), self.cost(node, exit)?));
         let (mut best, mut second) = (None, true);
-        for exit in &internal.attached {
-            let Some((cost, hop)) = self.towards(node, exit) else { continue };
-            // To a boundary router, a path outside the backbone is preferred (section 16.4.1).
-            let rank = (internal.boundary && in_backbone(exit), cost);
-            if best.as_ref().is_none_or(|(held, _)| rank < *held) {
-                second = in_backbone(exit);
+        if let Some(least) = internal.attached.iter().filter_map(rank).min() {
+            for exit in internal.attached.iter().filter(|&exit| rank(exit) == Some(least)) {
+                second &= in_backbone(exit);
+                keep_best(&mut best, least, self.towards(node, exit));
             }
-            keep_best(&mut best, rank, hop);
         }
         if best.is_none() && !internal.summaries.is_empty() {
             let borders = self.graphs.iter().any(|graph| {
@@ -319,18 +318,24 @@ impl Areas {
                     // It leads to an area that is unknown here, or to a range's discard route.
                     return Some((Distance { second, cost: exit.cost }, here()));
                 }
-                if let Some((cost, hop)) = self.towards(node, exit) {
-                    keep_best(&mut best, (false, cost), hop);
+                if let Some(cost) = self.cost(node, exit) {
+                    keep_best(&mut best, (false, cost), self.towards(node, exit));
                 }
             }
         }
         best.map(|((_, cost), hop)| (Distance { second, cost }, hop))
     }
 
-    fn towards(&self, node: Node, exit: &Exit) -> Option<(u32, Hop)> {
+    fn cost(&self, node: Node, exit: &Exit) -> Option<u32> {
+        let distance = &self.graphs[usize::from(exit.graph)].distance_to[usize::from(exit.node)];
+        distance.get(usize::from(node)).filter(|&&own| own < UNREACHABLE).map(|own| own + exit.cost)
+    }
+
+    /// The hop to an exit that has a [`Self::cost`].
+    fn towards(&self, node: Node, exit: &Exit) -> Hop {
         let graph = &self.graphs[usize::from(exit.graph)];
         let distance = &graph.distance_to[usize::from(exit.node)];
-        let own = *distance.get(usize::from(node)).filter(|&&own| own < UNREACHABLE)?;
+        let own = distance[usize::from(node)];
         let mut hop = Hop { routed: true, ..Hop::default() };
         for &(next, cost, is_virtual) in &graph.links[usize::from(node)] {
             if cost + distance[usize::from(next)] != own {
@@ -343,7 +348,7 @@ impl Areas {
                 hop.next.push(next);
             }
         }
-        Some((own + exit.cost, hop))
+        hop
     }
 }
 

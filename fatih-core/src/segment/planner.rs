@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     identity::RouterId,
-    routing::{Node, Nodes, Routing, TooLarge, Way},
+    routing::{Node, Routing, TooLarge, Way},
     wire,
 };
 
@@ -106,7 +106,10 @@ impl Planner<'_> {
             }
             let leaving = way.hop(self.me).next.iter().map(|&next| (next, true));
             let links = leaving.chain(previous.iter().map(|&from| (from, false)));
-            let crossings = links.map(|(node, egress)| self.crossing(way, node, egress)).collect();
+            let mut crossings = SmallVec::new();
+            for (neighbour, egress) in links {
+                crossings.push(self.crossing(way, neighbour, egress));
+            }
             assign(source, self.profile(way.entries.contains(&self.me), crossings));
         }
     }
@@ -114,14 +117,21 @@ impl Planner<'_> {
     /// For each router, whether what it sends may pass here.
     fn upstream(&self, way: Way) -> Vec<bool> {
         let routers = self.routing.routers().len();
-        let mut before = vec![Nodes::new(); routers];
+        // The links into each router, as lists threaded through one vector.
+        let (mut newest, mut links) = (vec![usize::MAX; routers], Vec::with_capacity(2 * routers));
         for from in 0..routers as Node {
-            way.hop(from).next.iter().for_each(|&to| before[usize::from(to)].push(from));
+            for &to in &way.hop(from).next {
+                let older = std::mem::replace(&mut newest[usize::from(to)], links.len());
+                links.push((from, older));
+            }
         }
         let (mut upstream, mut queue) = (vec![false; routers], vec![self.me]);
         while let Some(node) = queue.pop() {
-            if !std::mem::replace(&mut upstream[usize::from(node)], true) {
-                queue.extend_from_slice(&before[usize::from(node)]);
+            upstream[usize::from(node)] = true;
+            let mut at = std::mem::replace(&mut newest[usize::from(node)], usize::MAX);
+            while let Some(&(from, older)) = links.get(at) {
+                queue.push(from);
+                at = older;
             }
         }
         upstream
