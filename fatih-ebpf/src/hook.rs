@@ -3,7 +3,7 @@
 use core::{arch::asm, ffi::c_void};
 
 use aya_ebpf::{
-    bindings::{__sk_buff, xdp_md},
+    bindings::{__sk_buff, bpf_hdr_start_off::BPF_HDR_START_MAC, xdp_md},
     helpers::generated as helper,
 };
 
@@ -32,6 +32,9 @@ pub trait Hook: Copy {
     fn tagged(self) -> bool {
         false
     }
+
+    /// Copies the Ethernet header, wherever the data starts.
+    fn ethernet(self, _to: &mut [u8; 14]) {}
 
     /// Copies up to `MAX` bytes to the start of `to`, and gives their number; zero on failure.
     #[inline(always)]
@@ -117,6 +120,13 @@ impl<const EGRESS: bool> Hook for Tc<EGRESS> {
     #[inline(always)]
     fn tagged(self) -> bool {
         self.buffer().vlan_present != 0
+    }
+
+    #[inline(always)]
+    fn ethernet(self, to: &mut [u8; 14]) {
+        let (buffer, to) = (self.0.cast(), to.as_mut_ptr().cast());
+        // SAFETY: `to` holds 14 bytes.
+        unsafe { helper::bpf_skb_load_bytes_relative(buffer, 0, to, 14, BPF_HDR_START_MAC) };
     }
 }
 

@@ -88,26 +88,35 @@ fn frame<H: Hook>(hook: H, port: &Port, scratch: &mut Scratch) -> Option<u16> {
     let mut start = 0;
     let mut kind = 0;
     if port.flags & Port::RAW_IP == 0 {
-        if hook.load::<{ 14 + BLOCK }>(0, frame.whole(), len) < 14 + 20 || trunk && hook.tagged() {
+        if hook.load::<{ 14 + BLOCK }>(0, frame.whole(), len) < 20 || trunk && hook.tagged() {
             return None;
         }
         start = 14;
+        if !H::XDP && !H::EGRESS && port.flags & Port::GENERIC != 0 {
+            // The kernel's copy of a buffer for generic XDP forgets the length of its Ethernet
+            // header, and TC's data then starts after that header instead of at it.
+            let found = frame.ethernet.get::<u64>(8);
+            hook.ethernet(frame.ethernet.0.last_chunk_mut()?);
+            if frame.ethernet.get::<u64>(8) != found {
+                start = 0;
+            }
+        }
         kind = frame.ethernet.be16(14);
         for tag in 0..2 {
-            if matches!(kind, 0x8100 | 0x88a8) && !trunk {
+            if matches!(kind, 0x8100 | 0x88a8) && !trunk && start != 0 {
                 kind = frame.ip.be16(4 * tag + 2);
                 start += 4;
             }
         }
     }
     scratch.start = start;
-    scratch.len = len - start;
+    scratch.len = len.checked_sub(start).filter(|&len| len >= 20)?;
     if start != 14 && hook.load::<BLOCK>(start, &mut frame.ip.0, len - start) < 20 {
         return None;
     }
-    Some(match (start, frame.ip.get::<u8>(0) >> 4) {
-        (0, 4) => IPV4,
-        (0, 6) => IPV6,
+    Some(match (port.flags & Port::RAW_IP != 0, frame.ip.get::<u8>(0) >> 4) {
+        (true, 4) => IPV4,
+        (true, 6) => IPV6,
         _ => kind,
     })
 }

@@ -199,7 +199,9 @@ fn counters_miss_drops_hidden_by_fabrications_and_fingerprints_do_not() -> Resul
     assert!(fault.heal()? >= 100);
     assert_eq!(quiet(&counting, &THERE, 5000)?.counts.lost, 0);
     let (_, dropped) = caught(&counting, steady(), Fault::drop().percent(2.0), "loss", secs(10))?;
-    assert_eq!(settled(&counting, &THERE)?.counts.lost, dropped);
+    // Counters give a lower bound: the agents' own packets are always in flight when they are read.
+    let lost = settled(&counting, &THERE)?.counts.lost;
+    assert!((dropped - 8..=dropped).contains(&lost), "{lost} lost of {dropped} dropped");
 
     let lab = lab(Topology::line(3), "")?;
     let (_traffic, _fault) =

@@ -1,0 +1,72 @@
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::Instant,
+};
+
+use fatih_lab::{Fault, Result, Topology, Traffic};
+use fatih_tests::{BACK, THERE, accurate, quiet, secs, segment, suspected};
+
+use crate::{quiet_and_watchful, steady};
+
+#[test]
+fn a_flood_that_overruns_the_rings_is_reported_and_then_watched_again() -> Result<()> {
+    let lab = Topology::line(3).router("r3", |r3| r3.config("[detect]\nring-kib = 32")).start()?;
+    lab.traffic(Traffic::udp("h1", "h2").unpaced().size(64).flows(4).duration(secs(2)))?.wait()?;
+    for end in ["r1", "r3"] {
+        let overrun = |event: &fatih_lab::Event| event.json["reason"] == "overrun" && event.names(&THERE);
+        let blind = lab.agent(end).wait_event_where("blind", secs(5), overrun)?;
+        assert!(blind.json["count"].as_u64() > Some(0), "{}", blind.json);
+    }
+    assert!(segment(&lab, &THERE)?.json["unjudged"]["overrun"]["rounds"].as_u64() > Some(0));
+    let _traffic = lab.traffic(steady())?;
+    quiet_and_watchful(&lab)
+}
+
+#[test]
+fn beyond_the_budget_a_sample_still_shows_loss_and_changes() -> Result<()> {
+    let lab = Topology::line(3).router("r3", |r3| r3.config("[detect]\nbudget = 4000")).start()?;
+    let _heavy = lab.traffic(steady().rate(12_000).flows(8))?;
+    let _light = lab.traffic(Traffic::udp("h2", "h1").rate(300).duration(secs(60)))?;
+    quiet(&lab, &THERE, 12_000)?;
+    let heavy = quiet(&lab, &THERE, 40_000)?;
+    // The counters see every packet, the heavy segment is sampled, and the light one is not.
+    assert!(heavy.json["sampling"].as_f64() < Some(0.5), "{}", heavy.json);
+    assert_eq!(segment(&lab, &BACK)?.json["sampling"], 1.0);
+    let fault = lab.fault("r2", Fault::modify_in_kernel(40).percent(1.0))?;
+    assert_eq!(suspected(&lab, "r1", &THERE, "modification", secs(5))?.kinds, ["modification"]);
+    fault.heal()?;
+    let _fault = lab.fault("r2", Fault::drop().percent(1.0))?;
+    suspected(&lab, "r1", &THERE, "loss", secs(5))?;
+    accurate(&lab, &["r2"])
+}
+
+#[test]
+fn tcp_at_full_speed_raises_nothing() -> Result<()> {
+    for hook in ["tc", "xdp"] {
+        let lab = Topology::line(3).config(&format!("[detect]\nhook = \"{hook}\"")).start()?;
+        let bulk = |from, to| lab.traffic(Traffic::tcp(from, to).flows(2).unpaced().duration(secs(5)));
+        let (there, back) = (bulk("h1", "h2")?, bulk("h2", "h1")?);
+        let packets = there.wait()?.received / 1448;
+        back.wait()?;
+        quiet(&lab, &THERE, packets / 2)?;
+        let _traffic = lab.traffic(steady())?;
+        quiet_and_watchful(&lab)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn busy_cores_raise_nothing() -> Result<()> {
+    let lab = Topology::line(3).start()?;
+    let _traffic = [lab.traffic(steady())?, lab.traffic(Traffic::tcp("h2", "h1").mbit(50).duration(secs(60)))?];
+    let (done, began) = (AtomicBool::new(false), Instant::now());
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(2, usize::from) {
+            scope.spawn(|| while !done.load(Ordering::Relaxed) && began.elapsed() < secs(40) {});
+        }
+        let outcome = quiet_and_watchful(&lab);
+        done.store(true, Ordering::Relaxed);
+        outcome
+    })
+}

@@ -1,0 +1,26 @@
+//! What happens to any network: congestion, floods, flaps and restarts. None of it is
+//! misbehaviour, and a router that does misbehave meanwhile or afterwards is still caught.
+
+mod congestion;
+mod load;
+mod upheaval;
+
+use fatih_lab::{Fault, Lab, Result, Traffic};
+use fatih_tests::{THERE, accurate, quiet, secs, suspected};
+
+fn steady() -> Traffic {
+    Traffic::udp("h1", "h2").rate(1000).duration(secs(150))
+}
+
+/// Both halves of a test, with `steady` running: nobody is suspected although its packets are
+/// validated, and then r2 is caught dropping 2% of them.
+fn quiet_and_watchful(lab: &Lab) -> Result<()> {
+    let sent = |status: &fatih_lab::Status| status.segment(&THERE).map_or(0, |segment| segment.counts.sent);
+    let wanted = sent(&lab.agent("r1").status()?) + 3000;
+    lab.agent("r1").wait_status("validated traffic", secs(30), |status| sent(status) >= wanted)?;
+    quiet(lab, &THERE, wanted)?;
+    let _fault = lab.fault("r2", Fault::drop().percent(2.0))?;
+    suspected(lab, "r1", &THERE, "loss", secs(20))?;
+    suspected(lab, "r3", &THERE, "loss", secs(2))?;
+    accurate(lab, &["r2"])
+}
