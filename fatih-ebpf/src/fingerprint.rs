@@ -166,3 +166,15 @@ fn submit(scratch: &mut Scratch, counters: &mut Counters) -> u32 {
     }
     0
 }
+
+/// NH over 1,500 bytes that are in place already, with no copy and no PRF.
+#[inline(always)]
+pub fn bare_pass() -> Option<()> {
+    let (scratch, slot) = (maps::local(&maps::SCRATCH, 0)?, maps::KEYS.get(0)?);
+    let mut sum = 0u64;
+    for at in [0, 1, 2, 3, 4, 5].map(|block| block * BLOCK) {
+        sum = sum.wrapping_add(compress(scratch.chunk.0[at..].as_ptr(), 1500 - at, &slot.key[0]));
+    }
+    scratch.record.fingerprint[0] = sum;
+    None
+}

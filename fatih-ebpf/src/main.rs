@@ -42,6 +42,19 @@ pub fn fatih_egress(context: TcContext) -> i32 {
     NEXT
 }
 
+/// The benchmark's zero. The agent never loads it.
+#[classifier]
+pub fn yardstick_empty(_: TcContext) -> i32 {
+    NEXT
+}
+
+/// The benchmark's unit: one bare NH pass over 1,500 bytes. The agent never loads it.
+#[classifier]
+pub fn yardstick_nh(_: TcContext) -> i32 {
+    fingerprint::bare_pass();
+    NEXT
+}
+
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {
     // The verifier refuses a program that can get here.

@@ -97,7 +97,7 @@ impl Capture {
         let mut ebpf = loader
             .load(object)
             .context("cannot create the eBPF maps; Fatih needs Linux 6.1 or later")?;
-        for (name, program) in ebpf.programs_mut() {
+        for (name, program) in ebpf.programs_mut().filter(|(name, _)| PROGRAMS.contains(name)) {
             let loaded = match program {
                 Program::Xdp(program) => Xdp::load(program),
                 Program::SchedClassifier(program) => SchedClassifier::load(program),
@@ -121,7 +121,7 @@ impl Capture {
         })
     }
 
-    /// One of [`PROGRAMS`].
+    /// One of [`PROGRAMS`], or one of the benchmark's yardsticks, which are not loaded.
     pub fn program(&mut self, name: &str) -> Result<&mut Program> {
         self.ebpf
             .program_mut(name)
