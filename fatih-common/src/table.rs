@@ -84,8 +84,6 @@ impl Filter {
 #[derive(Clone, Copy, Debug, Default)]
 #[cfg_attr(feature = "bytes", derive(bytemuck::Pod, bytemuck::Zeroable))]
 pub struct Layout {
-    /// IPv4 ranges in order, as two words each: first address, classes.
-    pub v4: u32,
     /// IPv6 ranges in order, as five words each: first address from the top, classes.
     pub v6: u32,
     /// How many IPv6 ranges there are.
@@ -96,10 +94,13 @@ pub struct Layout {
     pub stride: u32,
     /// Which of the two sets of stray marks goes with this table's classes.
     pub marks: u32,
+    /// Keeps the ports aligned.
+    pub spare: u32,
 }
 
 /// One whole classification.
 ///
+/// IPv4 ranges are two words each: first address, classes.
 /// A range's classes are `source << 16 | destination`, where zero means no route. A profile is a
 /// word `entries << 1 | traffic may enter here`, then pairs of words: [`entry_key`] and [`run`].
 /// A run is three words for each slot: [`element`], the path's MTU, and a bit for each filter.
@@ -113,10 +114,16 @@ pub struct Table {
     pub ports: [Port; PORTS],
     /// The filters that runs refer to.
     pub filters: [Filter; FILTERS],
-    /// For each /16 and one past the last, the index of the IPv4 range that it starts in.
-    pub root: [u32; (1 << 16) + 2],
+    /// For each /16, the word of the IPv4 range that it starts in, and how many ranges touch it.
+    /// If that count is zero, the word instead begins 256 of [`stretch`], one for each /24.
+    pub root: [[u32; 2]; 1 << 16],
     /// Everything of variable size, with slack so that a masked index can read a whole range.
     pub words: [u32; WORDS + 8],
+}
+
+/// The `len` IPv4 ranges that touch a /24, from word `at`.
+pub fn stretch(at: u32, len: u32) -> u32 {
+    at << 9 | len
 }
 
 /// What a profile's entry is found by.

@@ -36,21 +36,23 @@ pub fn port(table: &Table, ifindex: u32, mac: u64) -> Option<&Port> {
 /// The classes of the range that holds `address`.
 #[inline(never)]
 pub fn classes_v4(table: &Table, address: u32) -> u32 {
-    let block = opaque((address >> 16) as usize) & 0xffff;
-    let mut low = table.root[block];
-    let mut len = table.root[block + 1].wrapping_sub(low).wrapping_add(1);
+    let [mut at, mut len] = table.root[opaque((address >> 16) as usize) & 0xffff];
+    if len == 0 {
+        let stretch = words(table, at.wrapping_add(address >> 8 & 0xff))[0];
+        (at, len) = (stretch >> 9, stretch & 0x1ff);
+    }
     for _ in 0..17 {
         if len <= 1 {
             break;
         }
         let half = len / 2;
-        let start = words(table, table.layout.v4.wrapping_add(low.wrapping_add(half) << 1))[0];
+        let start = words(table, at.wrapping_add(half << 1))[0];
         // No branch: with varied addresses it would be mispredicted half of the time.
         let below = (opaque((address as usize).wrapping_sub(start as usize)) >> 32) as u32;
-        low = low.wrapping_add(half & !below);
+        at = at.wrapping_add(half << 1 & !below);
         len = len.wrapping_sub(half);
     }
-    words(table, table.layout.v4.wrapping_add(low << 1))[1]
+    words(table, at)[1]
 }
 
 #[inline(never)]

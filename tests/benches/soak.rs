@@ -35,7 +35,8 @@ struct Dice(u64);
 
 impl Dice {
     fn below(&mut self, limit: usize) -> usize {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        self.0 =
+            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) as usize % limit
     }
 }
@@ -44,16 +45,23 @@ impl Dice {
 fn rounds(lab: &Lab, router: &str) -> Result<[u64; 2]> {
     let segments = lab.agent(router).status()?.segments;
     let gaps = segments.iter().filter_map(|segment| segment.json["unjudged"].as_object()).flatten();
-    Ok([segments.iter().map(|segment| segment.rounds).sum(), gaps.filter_map(|(_, gap)| gap["rounds"].as_u64()).sum()])
+    Ok([
+        segments.iter().map(|segment| segment.rounds).sum(),
+        gaps.filter_map(|(_, gap)| gap["rounds"].as_u64()).sum(),
+    ])
 }
 
 /// The agents' mean heap, in MiB.
 fn heap(lab: &Lab) -> Result<f64> {
     let of = |agent: &fatih_lab::Agent| {
         let status = fs::read_to_string(format!("/proc/{}/status", agent.pid()?)).ok()?;
-        status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok())
+        status.lines().find_map(|line| {
+            line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+        })
     };
-    Ok(lab.agents().map(of).sum::<Option<f64>>().context("an agent has died")? / 1024.0 / lab.agents().count() as f64)
+    Ok(lab.agents().map(of).sum::<Option<f64>>().context("an agent has died")?
+        / 1024.0
+        / lab.agents().count() as f64)
 }
 
 /// Makes one harmless thing happen, and gives the rounds of an agent that it restarts.
@@ -61,7 +69,10 @@ fn event(lab: &Lab, dice: &mut Dice) -> Result<[u64; 2]> {
     let (a, b, cost) = LINKS[dice.below(LINKS.len())];
     let (link, pause) = (lab.link(a, b), Duration::from_millis(200 + dice.below(4800) as u64));
     let kind = dice.below(6);
-    println!("  {} at {a}-{b}, {pause:?}", ["flap", "cost", "queue", "pause", "agent restart", "FRR restart"][kind]);
+    println!(
+        "  {} at {a}-{b}, {pause:?}",
+        ["flap", "cost", "queue", "pause", "agent restart", "FRR restart"][kind]
+    );
     let forgotten = if kind == 4 { rounds(lab, a)? } else { [0; 2] };
     match kind {
         0 => link.down()?,
@@ -84,18 +95,29 @@ fn event(lab: &Lab, dice: &mut Dice) -> Result<[u64; 2]> {
 }
 
 fn main() -> Result<()> {
-    let mut numbers = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).map(|number| number.parse::<u64>());
+    let mut numbers = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with('-'))
+        .map(|number| number.parse::<u64>());
     let (minutes, seed) = (numbers.next().unwrap_or(Ok(30))?, numbers.next().unwrap_or(Ok(1))?);
-    let topology = LINKS.iter().fold(Topology::new(), |topology, &(a, b, cost)| topology.link_with(a, b, |link| link.cost(cost)));
-    let lab = HOSTS.iter().fold(topology, |topology, router| topology.host(&format!("h-{router}"), router)).start()?;
+    let topology = LINKS.iter().fold(Topology::new(), |topology, &(a, b, cost)| {
+        topology.link_with(a, b, |link| link.cost(cost))
+    });
+    let lab = HOSTS
+        .iter()
+        .fold(topology, |topology, router| topology.host(&format!("h-{router}"), router))
+        .start()?;
     let (mut dice, began, length) = (Dice(seed), Instant::now(), secs(60 * minutes));
     let (mut totals, mut heaps) = ([0; 2], Vec::new());
     while began.elapsed() < length {
         let calm = secs(CALM / 2 + dice.below(CALM as usize) as u64);
         let mut flows = Vec::new();
         for (at, from) in HOSTS.iter().enumerate() {
-            let (from, to) = (format!("h-{from}"), format!("h-{}", HOSTS[(at + 1 + dice.below(5)) % 6]));
-            let udp = Traffic::udp(&from, &to).rate(50 + dice.below(200) as u32).size(64 + dice.below(1300));
+            let (from, to) =
+                (format!("h-{from}"), format!("h-{}", HOSTS[(at + 1 + dice.below(5)) % 6]));
+            let udp = Traffic::udp(&from, &to)
+                .rate(50 + dice.below(200) as u32)
+                .size(64 + dice.below(1300));
             for traffic in [udp, Traffic::tcp(&from, &to).mbit(3).flows(2)] {
                 flows.push(lab.traffic(traffic.duration(calm + secs(30)))?);
             }
@@ -106,7 +128,11 @@ fn main() -> Result<()> {
         sleep(calm);
         lab.ensure_no_suspicion()?;
         heaps.push(heap(&lab)?);
-        println!("{:4} s: no suspicion, {:.1} MiB of heap an agent", began.elapsed().as_secs(), heaps[heaps.len() - 1]);
+        println!(
+            "{:4} s: no suspicion, {:.1} MiB of heap an agent",
+            began.elapsed().as_secs(),
+            heaps[heaps.len() - 1]
+        );
     }
     for router in lab.routers() {
         let [judged, unjudged] = rounds(&lab, router)?;
@@ -114,8 +140,13 @@ fn main() -> Result<()> {
     }
     let share = 100.0 * totals[0] as f64 / (totals[0] + totals[1]) as f64;
     let mean = |heaps: &[f64]| heaps.iter().sum::<f64>() / heaps.len() as f64;
-    let (earlier, later) = (mean(&heaps[heaps.len() / 3..=heaps.len() / 2]), mean(&heaps[heaps.len() * 5 / 6..]));
-    println!("{} events; {share:.1}% of {} segment-rounds judged; heap {earlier:.1} MiB in the middle, {later:.1} MiB at the end", heaps.len(), totals[0] + totals[1]);
+    let (earlier, later) =
+        (mean(&heaps[heaps.len() / 3..=heaps.len() / 2]), mean(&heaps[heaps.len() * 5 / 6..]));
+    println!(
+        "{} events; {share:.1}% of {} segment-rounds judged; heap {earlier:.1} MiB in the middle, {later:.1} MiB at the end",
+        heaps.len(),
+        totals[0] + totals[1]
+    );
 
     let _traffic = lab.traffic(Traffic::udp("h-sea", "h-nyc").rate(1000).duration(secs(60)))?;
     let (_fault, injected) = (lab.fault("kc", Fault::drop().percent(2.0))?, Instant::now());

@@ -97,17 +97,7 @@ impl Capture {
         let mut ebpf = loader
             .load(object)
             .context("cannot create the eBPF maps; Fatih needs Linux 6.1 or later")?;
-        for (name, program) in ebpf.programs_mut().filter(|(name, _)| PROGRAMS.contains(name)) {
-            let loaded = match program {
-                Program::Xdp(program) => Xdp::load(program),
-                Program::SchedClassifier(program) => SchedClassifier::load(program),
-                _ => continue,
-            };
-            loaded.with_context(|| {
-                format!("the kernel refused the program {name}; Fatih needs Linux 6.1 or later")
-            })?;
-        }
-        Ok(Self {
+        let mut capture = Self {
             active: (take(&mut ebpf, "ACTIVE")?, 0),
             tables: take(&mut ebpf, "TABLES")?,
             keys: take(&mut ebpf, "KEYS")?,
@@ -118,14 +108,23 @@ impl Capture {
             rings: names.iter().map(|name| take(&mut ebpf, name)).collect::<Result<_>>()?,
             ring_records: ring_bytes as usize / size_of::<Record>(),
             ebpf,
-        })
+        };
+        // A kernel that is too old should stop the agent now. XDP may never be needed.
+        PROGRAMS[1..].iter().try_for_each(|name| capture.program(name).map(drop))?;
+        Ok(capture)
     }
 
-    /// One of [`PROGRAMS`], or one of the benchmark's yardsticks, which are not loaded.
+    /// One of [`PROGRAMS`] or of the benchmark's yardsticks, loaded.
     pub fn program(&mut self, name: &str) -> Result<&mut Program> {
-        self.ebpf
-            .program_mut(name)
-            .with_context(|| format!("the eBPF object has no program {name}"))
+        let missing = || format!("the eBPF object has no program {name}");
+        let program = self.ebpf.program_mut(name).with_context(missing)?;
+        let loaded = match program {
+            Program::Xdp(program) if program.fd().is_err() => Xdp::load(program),
+            Program::SchedClassifier(program) if program.fd().is_err() => SchedClassifier::load(program),
+            _ => Ok(()),
+        };
+        loaded.with_context(|| format!("the kernel refused the program {name}; Fatih needs Linux 6.1 or later"))?;
+        Ok(program)
     }
 
     /// Classifies packets on `ports` by `plan` from now on. Strays of the last plan are forgotten.

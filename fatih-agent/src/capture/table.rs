@@ -17,6 +17,8 @@ use fatih_core::{
 use ipnet::IpNet;
 
 const IPV4: u128 = 0xffff << 32;
+/// With more ranges than this in a /16, an index is faster than a search.
+const CROWDED: u32 = 8;
 
 /// An interface with hooks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -120,16 +122,28 @@ impl<'a> Builder<'a> {
         let is_v4 = |range: &&Range| range.start >> 32 == IPV4 >> 32;
         let from = |start| Range { start, ..routing.classes(start) };
 
-        self.table.layout.v4 = self.words.len() as u32;
+        let base = self.words.len();
         let later = routing.ranges().iter().filter(is_v4).filter(|range| range.start > IPV4);
         let v4: Vec<_> = std::iter::once(from(IPV4)).chain(later.copied()).collect();
         self.words.extend(v4.iter().flat_map(|range| [range.start as u32, classes(range)]));
-        let mut at = 0;
-        for (block, root) in (0..).zip(&mut self.table.root) {
-            while v4.get(at + 1).is_some_and(|next| next.start <= IPV4 + (block << 16)) {
-                at += 1;
-            }
-            *root = at as u32;
+        let touching = |first: usize, size: usize| {
+            let [from, to] = [first, first + size - 1].map(|address| {
+                v4.partition_point(|range| range.start as u32 as usize <= address) - 1
+            });
+            [(base + 2 * from) as u32, (to - from + 1) as u32]
+        };
+        for (block, root) in self.table.root.iter_mut().enumerate() {
+            *root = touching(block << 16, 1 << 16);
+        }
+        // The most crowded /16s get an index of their own, as far as the other words leave room.
+        let mut crowded: Vec<_> =
+            (0..1 << 16).filter(|&block| self.table.root[block][1] > CROWDED).collect();
+        crowded.sort_by_key(|&block| std::cmp::Reverse(self.table.root[block][1]));
+        let spare = WORDS.saturating_sub(self.plan.cells.len() + 5 * routing.ranges().len()) / 2;
+        for block in crowded.into_iter().take(spare / 256) {
+            self.table.root[block] = [self.words.len() as u32, 0];
+            let stretches = (0..256).map(|third| touching(block << 16 | third << 8, 1 << 8));
+            self.words.extend(stretches.map(|[at, len]| table::stretch(at, len)));
         }
 
         self.table.layout.v6 = self.words.len() as u32;

@@ -63,6 +63,8 @@ pub(super) struct Watches {
     pub waiting: BTreeSet<BundleId>,
     /// The slots that must be written again.
     pub stale: BTreeSet<u16>,
+    /// The unwatched neighbours and lengths that are in the log.
+    unwatched: BTreeSet<(RouterId, usize)>,
 }
 
 impl Watches {
@@ -192,6 +194,28 @@ impl Node {
             });
         }
         self.actions.push(Action::Classify { plan: self.plan.clone(), slots });
+        self.report_unwatched();
+    }
+
+    /// Logs the longer segments that no bundle holds. Coverage shows that only for the shortest.
+    fn report_unwatched(&mut self) {
+        let longer = self.plan.unwatched.iter().filter(|unwatched| unwatched.1 > 3).copied();
+        for (neighbour, length) in
+            longer.filter(|&new| self.watches.unwatched.insert(new)).collect::<Vec<_>>()
+        {
+            let detail = format!(
+                "some segments of {length} routers that begin this way are not watched, since their \
+                 equal-cost paths differ in length, are too many, or end where no agent runs"
+            );
+            let (reason, router) = (Gap::Unbundled, Some(neighbour));
+            self.notice(Event::Blind {
+                reason,
+                segments: Vec::new(),
+                router,
+                records_lost: 0,
+                detail: Some(detail),
+            });
+        }
     }
 
     pub(super) fn write_slots(&mut self) {

@@ -84,6 +84,8 @@ pub enum Gap {
     Declared,
     /// A hook could not be attached.
     NoHook,
+    /// Some longer segments form no bundle that could be judged.
+    Unbundled,
 }
 
 impl Gap {
@@ -104,6 +106,7 @@ impl Gap {
             Self::Settings => "the ends differ in k, round, summary, trust-statements or roster",
             Self::TooLarge => "the network is larger than the tables",
             Self::Declared => "a router routes or filters some traffic outside OSPF",
+            Self::Unbundled => "some longer segments cannot be watched",
             Self::NoHook => "a hook could not be attached",
         }
     }

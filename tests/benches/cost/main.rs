@@ -34,7 +34,8 @@ impl Samples {
 
 fn main() -> Result<()> {
     fatih_lab::require_root()?;
-    let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let chosen: Vec<_> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let wanted = |part: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == part);
     println!("Figures are medians, with their quartiles.");
     let unit = kernel::run(wanted("kernel"))?;

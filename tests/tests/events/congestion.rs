@@ -13,18 +13,28 @@ fn congested(from: &str, to: &str) -> Result<(Lab, Vec<Flow>)> {
     let bulk = Traffic::tcp("h1", "h2").flows(8).unpaced();
     let small = Traffic::udp("h1", "h2").port(VICTIM).rate(20).size(100);
     let traffic = [bulk, small, Traffic::syn("h1", "h3").rate(10)];
-    let flows = traffic.into_iter().map(|traffic| lab.traffic(traffic.duration(secs(60)))).collect::<Result<_>>()?;
+    let flows = traffic
+        .into_iter()
+        .map(|traffic| lab.traffic(traffic.duration(secs(60))))
+        .collect::<Result<_>>()?;
     sleep(secs(12));
     let segment = quiet(&lab, &THERE, 20_000)?;
     assert!(lab.link(from, to).queue_drops()? > 20);
-    assert!(segment.counts.lost * 200 > segment.counts.sent, "the loss is not counted: {}", segment.json);
+    assert!(
+        segment.counts.lost * 200 > segment.counts.sent,
+        "the loss is not counted: {}",
+        segment.json
+    );
     Ok((lab, flows))
 }
 
 fn victim_is_seen((lab, _flows): (Lab, Vec<Flow>), fault: Fault, victim: &str) -> Result<()> {
     let _fault = lab.fault("r2", fault)?;
     let suspicion = suspected(&lab, "r1", &THERE, "loss", secs(10))?;
-    assert_eq!(suspicion.json["evidence"]["destinations"][0]["address"], lab.address(victim).to_string());
+    assert_eq!(
+        suspicion.json["evidence"]["destinations"][0]["address"],
+        lab.address(victim).to_string()
+    );
     accurate(&lab, &["r2"])
 }
 
@@ -47,7 +57,8 @@ fn a_full_queue_at_the_middle_router_hides_no_refused_connections() -> Result<()
 fn a_queue_that_was_full_before_the_agents_started_raises_nothing() -> Result<()> {
     let lab = Topology::line(3).agents_stopped().start()?;
     lab.link("r2", "r3").shape(20, Duration::from_millis(80))?;
-    let _overload = lab.traffic(Traffic::udp("h1", "h2").size(1200).rate(2200).duration(secs(60)))?;
+    let _overload =
+        lab.traffic(Traffic::udp("h1", "h2").size(1200).rate(2200).duration(secs(60)))?;
     sleep(secs(2));
     lab.agents().try_for_each(|agent| agent.start())?;
     lab.wait_ready()?;

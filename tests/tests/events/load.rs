@@ -14,7 +14,8 @@ fn a_flood_that_overruns_the_rings_is_reported_and_then_watched_again() -> Resul
     let lab = Topology::line(3).router("r3", |r3| r3.config("[detect]\nring-kib = 32")).start()?;
     lab.traffic(Traffic::udp("h1", "h2").unpaced().size(64).flows(4).duration(secs(2)))?.wait()?;
     for end in ["r1", "r3"] {
-        let overrun = |event: &fatih_lab::Event| event.json["reason"] == "overrun" && event.names(&THERE);
+        let overrun =
+            |event: &fatih_lab::Event| event.json["reason"] == "overrun" && event.names(&THERE);
         let blind = lab.agent(end).wait_event_where("blind", secs(5), overrun)?;
         assert!(blind.json["count"].as_u64() > Some(0), "{}", blind.json);
     }
@@ -45,7 +46,8 @@ fn beyond_the_budget_a_sample_still_shows_loss_and_changes() -> Result<()> {
 fn tcp_at_full_speed_raises_nothing() -> Result<()> {
     for hook in ["tc", "xdp"] {
         let lab = Topology::line(3).config(&format!("[detect]\nhook = \"{hook}\"")).start()?;
-        let bulk = |from, to| lab.traffic(Traffic::tcp(from, to).flows(2).unpaced().duration(secs(5)));
+        let bulk =
+            |from, to| lab.traffic(Traffic::tcp(from, to).flows(2).unpaced().duration(secs(5)));
         let (there, back) = (bulk("h1", "h2")?, bulk("h2", "h1")?);
         let packets = there.wait()?.received / 1448;
         back.wait()?;
@@ -59,7 +61,10 @@ fn tcp_at_full_speed_raises_nothing() -> Result<()> {
 #[test]
 fn busy_cores_raise_nothing() -> Result<()> {
     let lab = Topology::line(3).start()?;
-    let _traffic = [lab.traffic(steady())?, lab.traffic(Traffic::tcp("h2", "h1").mbit(50).duration(secs(60)))?];
+    let _traffic = [
+        lab.traffic(steady())?,
+        lab.traffic(Traffic::tcp("h2", "h1").mbit(50).duration(secs(60)))?,
+    ];
     let (done, began) = (AtomicBool::new(false), Instant::now());
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(2, usize::from) {

@@ -15,7 +15,9 @@ fn steady() -> Traffic {
 /// Both halves of a test, with `steady` running: nobody is suspected although its packets are
 /// validated, and then r2 is caught dropping 2% of them.
 fn quiet_and_watchful(lab: &Lab) -> Result<()> {
-    let sent = |status: &fatih_lab::Status| status.segment(&THERE).map_or(0, |segment| segment.counts.sent);
+    let sent = |status: &fatih_lab::Status| {
+        status.segment(&THERE).map_or(0, |segment| segment.counts.sent)
+    };
     let wanted = sent(&lab.agent("r1").status()?) + 3000;
     lab.agent("r1").wait_status("validated traffic", secs(30), |status| sent(status) >= wanted)?;
     quiet(lab, &THERE, wanted)?;

@@ -21,7 +21,9 @@ fn link_flaps_and_cost_changes_raise_nothing() -> Result<()> {
         lab.link("r2", "r3").set_cost(cost)?;
         sleep(Duration::from_millis(pause));
     }
-    lab.wait_until("the first path", secs(30), || Ok(lab.path("h1", "h2").is_ok_and(|path| path == THERE)))?;
+    lab.wait_until("the first path", secs(30), || {
+        Ok(lab.path("h1", "h2").is_ok_and(|path| path == THERE))
+    })?;
     quiet_and_watchful(&lab)
 }
 
@@ -31,9 +33,13 @@ fn restarts_of_frr_raise_nothing() -> Result<()> {
     let _traffic = lab.traffic(steady())?;
     let recovered = || {
         sleep(secs(2));
-        lab.wait_until("the first path", secs(40), || Ok(lab.path("h1", "h2").is_ok_and(|path| path == THERE)))?;
+        lab.wait_until("the first path", secs(40), || {
+            Ok(lab.path("h1", "h2").is_ok_and(|path| path == THERE))
+        })?;
         let rounds = segment(&lab, &THERE).map_or(0, |segment| segment.rounds);
-        lab.agent("r1").wait_status("a judged round", secs(30), |status| status.segment(&THERE).is_ok_and(|s| s.rounds > rounds + 1))
+        lab.agent("r1").wait_status("a judged round", secs(30), |status| {
+            status.segment(&THERE).is_ok_and(|s| s.rounds > rounds + 1)
+        })
     };
     lab.frr("r2").restart(Signal::SIGTERM)?;
     recovered()?;
@@ -64,8 +70,15 @@ fn agents_that_start_stop_die_and_pause_raise_nothing() -> Result<()> {
     }
     lab.agent("r2").stop()?;
     lab.agent("r1").kill()?;
-    assert_eq!(lab.agent("r3").wait_event_where("peer-silent", secs(10), |event| event.json["peer"] == "r1")?.event, "peer-silent");
-    lab.agent("r3").wait_status("the segment to be blind", secs(5), |status| status.segment(&THERE).is_ok_and(|s| s.state == "blind"))?;
+    assert_eq!(
+        lab.agent("r3")
+            .wait_event_where("peer-silent", secs(10), |event| event.json["peer"] == "r1")?
+            .event,
+        "peer-silent"
+    );
+    lab.agent("r3").wait_status("the segment to be blind", secs(5), |status| {
+        status.segment(&THERE).is_ok_and(|s| s.state == "blind")
+    })?;
     // A dead agent leaves forwarding as it was.
     assert_eq!(lab.traffic(steady().count(200))?.wait()?.lost(), 0);
     lab.agent("r1").start()?;
@@ -76,8 +89,11 @@ fn agents_that_start_stop_die_and_pause_raise_nothing() -> Result<()> {
 
 #[test]
 fn wall_clocks_that_differ_and_step_raise_nothing() -> Result<()> {
-    let mut libraries = fs::read_dir("/usr/lib")?.flatten().map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"));
-    let library = libraries.find(|path| path.exists()).context("this test needs Debian's libfaketime")?;
+    let mut libraries = fs::read_dir("/usr/lib")?
+        .flatten()
+        .map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"));
+    let library =
+        libraries.find(|path| path.exists()).context("this test needs Debian's libfaketime")?;
     let offset = tempfile::NamedTempFile::new()?;
     let step = |to: &str| {
         let next = tempfile::NamedTempFile::new()?;
