@@ -72,7 +72,9 @@ extern "C" fn wire_packet<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
 
     scratch.record.draw = draw;
     scratch.record.len = (scratch.header_len + payload_len) as u16;
-    scratch.record.tag = if tcp { sequence } else { scratch.id.wrapping_add(index) } as u16;
+    // Segmentation counts the IPv4 ID up. IPv6 has none.
+    let id = if scratch.record.source[0] == 0 { scratch.id.wrapping_add(index) } else { 0 };
+    scratch.record.tag = if tcp { sequence } else { id } as u16;
     let fin = scratch.fin != 0 && index.wrapping_add(1) == scratch.packets;
     let trailer = hash::trailer(sequence, payload_len, scratch.final_ttl as u8, fin);
     scratch.record.fingerprint = [0; 2];

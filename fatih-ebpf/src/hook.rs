@@ -46,7 +46,7 @@ pub trait Hook: Copy {
         }
         let len = opaque(less_one) + 1;
         // SAFETY: `len` is in 1..=MAX, and `to` holds MAX bytes.
-        if unsafe { self.copy(offset, to.as_mut_ptr(), len) } { len } else { 0 }
+        if unsafe { self.copy(offset, to.as_mut_ptr(), len) } { opaque(len) } else { 0 }
     }
 }
 

@@ -67,3 +67,29 @@ fn a_clean_minute_with_native_xdp() -> Result<()> {
 fn a_clean_minute_with_generic_xdp() -> Result<()> {
     a_clean_minute("xdp-generic")
 }
+
+#[test]
+fn a_clean_round_costs_under_a_kibibyte_on_the_wire_at_any_rate() -> Result<()> {
+    let lab = Topology::line(3).start()?;
+    let r2 = lab.node("r2");
+    r2.sh("nft 'add table ip meter0; add chain ip meter0 pass { type filter hook forward priority 0; }'")?;
+    for rate in [100, 20_000] {
+        let _traffic = lab.traffic(Traffic::udp("h1", "h2").rate(rate).duration(secs(60)))?;
+        let before = quiet(&lab, &THERE, rate.into())?.rounds;
+        // All that r2 forwards between the loopbacks is the exchange, of both directions' segments.
+        r2.sh(&format!(
+            "nft 'flush chain ip meter0 pass; add rule ip meter0 pass ip saddr {{ {0}, {1} }} counter'",
+            lab.router_id("r1"),
+            lab.router_id("r3")
+        ))?;
+        quiet(&lab, &THERE, 0)?;
+        let rounds = quiet(&lab, &THERE, 0)?.rounds - before;
+        let counted = r2.sh("nft list chain ip meter0 pass | grep -o 'packets.*'")?;
+        let numbers: Vec<u64> =
+            counted.split_whitespace().filter_map(|word| word.parse().ok()).collect();
+        let bytes = (14 * numbers[0] + numbers[1]) / (2 * rounds);
+        println!("{bytes} bytes a segment and round at {rate} packets/s");
+        assert!((200..=1024).contains(&bytes), "{bytes} bytes at {rate} packets/s");
+    }
+    Ok(())
+}
