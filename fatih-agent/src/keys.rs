@@ -77,14 +77,18 @@ impl PrivateKey {
             mode & 0o777
         );
         let text = fatih_text::read(path, 1024)?;
-        let [PRIVATE, version, seed] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+        let mut words = text.split_whitespace();
+        let (Some(PRIVATE), Some(Ok(version))) =
+            (words.next(), words.next().map(str::parse::<u32>))
+        else {
             bail!("{shown} is not a private key that `fatih keygen` wrote");
         };
         ensure!(
-            version.parse() == Ok(VERSION),
-            "the key {shown} is of a newer version than {VERSION}; upgrade Fatih"
+            version <= VERSION,
+            "the key {shown} is of version {version}, and this Fatih reads up to {VERSION}; upgrade it"
         );
-        Ok(Self(unhex(seed).with_context(|| format!("the key in {shown} is damaged"))?))
+        let seed = words.next().filter(|_| words.next().is_none()).and_then(unhex);
+        Ok(Self(seed.with_context(|| format!("the key in {shown} is damaged"))?))
     }
 
     /// The key for signing.

@@ -1,9 +1,12 @@
 //! The suspicion log on disk: JSON lines, each chained to the one before and sealed with the router's key.
 //!
 //! A line is its JSON object with two more fields at the end. `chain` is the BLAKE3 hash of the
-//! previous line's `chain` and of this line's text up to that field. `seal` signs `chain`.
+//! previous line's `chain` and of this line's text up to that field. `seal` signs the same hash of
+//! the line's own `chain` and text, so a line can be checked when the one before it is gone.
 
 mod command;
+#[cfg(test)]
+mod tests;
 mod verify;
 mod writer;
 

@@ -73,8 +73,9 @@ fn check(
         .values()
         .filter(|member| member.name == line.logged_by)
         .flat_map(|member| &member.keys);
+    let sealed = link(&chain, content);
     ensure!(
-        keys.any(|key| UnparsedPublicKey::new(&ED25519, key.0).verify(&chain, &seal).is_ok()),
+        keys.any(|key| UnparsedPublicKey::new(&ED25519, key.0).verify(&sealed, &seal).is_ok()),
         "it was changed, or sealed with a key that the roster does not give {}",
         line.logged_by
     );
@@ -82,6 +83,9 @@ fn check(
     match previous {
         Some((seq, before)) if link(&before, content) == chain => {
             ensure!(line.seq == seq + 1, "it is out of sequence")
+        }
+        Some((seq, _)) if line.seq == seq + 2 => {
+            bail!("a line is missing before it (seq {})", seq + 1)
         }
         Some((seq, _)) if line.seq > seq + 1 => bail!(
             "{} lines are missing before it (seq {} to {})",
@@ -92,7 +96,9 @@ fn check(
         Some((seq, _)) if line.seq <= seq => {
             bail!("it is repeated or out of order (seq {} after {seq})", line.seq)
         }
-        Some(_) => bail!("it was changed: its text does not match its chain"),
+        Some(_) => {
+            bail!("it does not follow from the line before: one of them is from another log")
+        }
         None => {}
     }
     let (Body::Suspicion { suspicion, signed } | Body::Cleared { suspicion, signed, .. }) =

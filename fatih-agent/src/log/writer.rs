@@ -43,7 +43,10 @@ impl Writer {
         path.parent().map(fs::create_dir_all).transpose().with_context(failed)?;
         let mut last = None;
         for file in files(path).iter().rev() {
-            last = last.or(if last.is_none() { resume(file)? } else { None });
+            last = resume(file)?;
+            if last.is_some() {
+                break;
+            }
         }
         append_to(path).with_context(failed)?;
         let key =
@@ -65,7 +68,7 @@ impl Writer {
         let mut content = serde_json::to_string(&line)?;
         content.pop();
         self.last = (line.seq, link(&self.last.1, &content));
-        let seal = self.key.sign(&self.last.1);
+        let seal = self.key.sign(&link(&self.last.1, &content));
         let text = format!(
             "{content}{CHAIN}{}{SEAL}{}\"}}\n",
             hex::encode(self.last.1),
