@@ -1,5 +1,7 @@
 //! What the lab's tests share. Each runs real FRR, the real kernel programs and real traffic.
 
+pub mod rig;
+
 use std::time::Duration;
 
 use anyhow::{Result, ensure};

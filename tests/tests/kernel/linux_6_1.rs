@@ -1,0 +1,80 @@
+//! Boots Debian 12's kernel under QEMU, with no network device, and runs [`crate::guest`] in it.
+
+use std::{
+    env, fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context, Result, ensure};
+use fatih_lab::find_program;
+
+use crate::guest;
+
+tests![debians_kernel_runs_the_programs_and_a_restart_cleans_up];
+
+/// Runs a script with these arguments, and gives what it printed.
+pub fn sh(script: &str, arguments: &[&Path]) -> Result<String> {
+    let mut command = Command::new("sh");
+    command.args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"), "sh"]).args(arguments);
+    let output = command.stdin(Stdio::null()).output()?;
+    let [out, errors] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    ensure!(output.status.success(), "`{script}` failed:\n{out}{errors}");
+    Ok(out.into_owned())
+}
+
+/// The kernel and its modules. The package is unpacked, not installed, so the machine boots as before.
+fn kernel() -> Result<PathBuf> {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("linux-6.1");
+    if !folder.exists() {
+        let work = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let script = r#"cd "$1"
+            [ -n "$FATIH_KERNEL_DEB" ] || apt-get download \
+                "$(apt-cache depends linux-image-cloud-amd64 | grep -o 'linux-image-6\.1\..*')"
+            dpkg-deb -x "${FATIH_KERNEL_DEB:-$(ls ./*.deb)}" all
+            mkdir kept
+            cp all/boot/vmlinuz-* kept/vmlinuz
+            find all \( -name veth.ko -o -name cls_bpf.ko -o -name sch_ingress.ko \) -exec cp {} kept \;
+            mv kept "$2""#;
+        sh(script, &[work.path(), &folder]).context(
+            "cannot fetch Debian 12's kernel; run `apt-get update`, or set FATIH_KERNEL_DEB to the absolute path of a linux-image-6.1.*-cloud-amd64 package",
+        )?;
+    }
+    Ok(folder)
+}
+
+fn debians_kernel_runs_the_programs_and_a_restart_cleans_up() -> Result<()> {
+    let (kernel, work) = (kernel()?, tempfile::tempdir()?);
+    let init = work.path().join("root/init");
+    fs::create_dir(work.path().join("root"))?;
+    let script = format!(
+        "#!/bin/sh
+        export PATH=/bin
+        busybox mount -t proc proc /proc
+        busybox mount -t sysfs sysfs /sys
+        busybox mount -t devtmpfs dev /dev
+        for module in /*.ko; do busybox insmod $module; done
+        guest {}
+        busybox poweroff -f\n",
+        guest::ARGUMENT
+    );
+    fs::write(&init, script)?;
+    fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
+    let console = sh(
+        r#"cd "$1/root"
+        mkdir bin dev proc sys tmp
+        cp "$2"/*.ko .
+        cp "$3" bin/guest
+        cp "$4" bin/fatih
+        for tool in busybox sh ip tc; do cp "$(command -v $tool)" bin; done
+        ldd bin/* 2>/dev/null | grep -o '[[:space:]]/[^ ]*' | sort -u | xargs cp --parents -t .
+        find . | cpio --quiet -o -H newc > ../initramfs
+        timeout 300 qemu-system-x86_64 -accel tcg -nic none -m 768 -nodefaults -display none \
+            -serial stdio -no-reboot -kernel "$2/vmlinuz" -initrd ../initramfs \
+            -append 'console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests'"#,
+        &[work.path(), &kernel, &env::current_exe()?, &find_program("fatih")?],
+    )?;
+    ensure!(console.contains(guest::PASSED), "the guest failed:\n{console}");
+    Ok(())
+}

@@ -1,0 +1,132 @@
+use std::{
+    io::Write,
+    net::{SocketAddr, TcpStream},
+    time::Instant,
+};
+
+use anyhow::Result;
+use fatih_agent::{
+    PrivateKey,
+    peers::{PORT, Reader, Tls, Writer, secure},
+};
+use fatih_core::wire::MAX_FRAME;
+use fatih_lab::{Lab, Topology, Traffic};
+use fatih_tests::{THERE, quiet, secs, segment, settled};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{net::TcpListener, time::timeout};
+
+fn port_of_r1(lab: &Lab) -> SocketAddr {
+    (lab.address("r1"), PORT).into()
+}
+
+/// Plays a part on one of the lab's nodes.
+fn play(lab: &Lab, node: &str, part: impl Future<Output = Result<()>> + Send) -> Result<()> {
+    lab.node(node).enter(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        runtime.block_on(async { timeout(secs(20), part).await? })
+    })
+}
+
+async fn dial(to: SocketAddr, key: &PrivateKey) -> Result<(Reader, Writer)> {
+    secure(&Tls::new(key)?, tokio::net::TcpStream::connect(to).await?, true).await
+}
+
+fn framed(frame: &[u8]) -> Vec<u8> {
+    [&(frame.len() as u32).to_be_bytes(), frame].concat()
+}
+
+#[test]
+fn wrong_keys_and_bad_messages_are_refused_and_the_agent_goes_on() -> Result<()> {
+    let lab = Topology::line(3).start()?;
+    let (r1, to) = (lab.agent("r1"), port_of_r1(&lab));
+    lab.agent("r2").stop()?;
+    let stranger = PrivateKey::create(&lab.folder().join("stranger.key"))?;
+    let key = PrivateKey::read(&lab.agent("r2").key_path())?;
+    let signing = key.signing();
+
+    play(&lab, "h1", async {
+        let (mut reader, _writer) = dial(to, &stranger).await?;
+        assert!(reader.receive().await.is_err(), "a stranger was spoken to");
+        Ok(())
+    })?;
+    r1.wait_stderr(&format!("from {}: unknown peer", lab.address("h1")), secs(5))?;
+
+    // Both neighbours dial r2, and find someone else there.
+    let said = || r1.stderr().map(|text| text.contains("wrong key"));
+    play(&lab, "r2", async {
+        let listener = TcpListener::bind(("0.0.0.0", PORT)).await?;
+        while !said()? {
+            let stream = listener.accept().await?.0;
+            if let Ok((mut reader, _writer)) = secure(&Tls::new(&stranger)?, stream, false).await {
+                assert!(reader.receive().await.is_err(), "an impostor was spoken to");
+            }
+        }
+        Ok(())
+    })?;
+    assert!(r1.wait_stderr("wrong key", secs(5))?.contains("no session with r2"));
+
+    // Each gets the connection's first frame, and an earlier connection's second one.
+    type Make<'a> = &'a (dyn Fn(&mut Writer, &[u8], &[u8]) -> Vec<u8> + Sync);
+    let cases: [(&str, Make); 6] = [
+        ("replayed message", &|_, first, _| framed(first)),
+        ("message with a bad signature", &|_, _, earlier| framed(earlier)),
+        ("oversized message", &|_, _, _| (MAX_FRAME as u32 + 1).to_be_bytes().into()),
+        ("garbled message: too short", &|_, _, _| framed(b"hello")),
+        ("garbled message: ", &|writer, _, _| framed(&writer.channel.seal(&signing, &[99; 9]))),
+        ("message of wire version 2", &|_, first, _| framed(&[&[2], &first[1..]].concat())),
+    ];
+    let mut earlier = Vec::new();
+    for (count, (refusal, make)) in (1..).zip(cases) {
+        play(&lab, "r2", async {
+            let (mut reader, mut writer) = dial(to, &key).await?;
+            let first = writer.channel.seal(&signing, &[]);
+            writer.send_bytes(&framed(&first)).await?;
+            reader.receive().await?;
+            let bad = make(&mut writer, &first, &earlier);
+            earlier = writer.channel.seal(&signing, &[]);
+            writer.send_bytes(&bad).await?;
+            // The agent hangs up.
+            while reader.receive().await.is_ok() {}
+            Ok(())
+        })?;
+        let line = lab.wait_for(refusal, secs(5), || {
+            let said = r1.stderr()?;
+            Ok(said.split("refused r2's ").nth(count).map(String::from))
+        })?;
+        assert!(line.starts_with(refusal), "not {refusal}: {line}");
+    }
+
+    lab.traffic(Traffic::udp("h1", "h2").rate(1000).count(1000))?.wait()?;
+    quiet(&lab, &THERE, 1000).map(drop)
+}
+
+#[test]
+fn a_thousand_idle_and_a_thousand_garbage_connections_cost_no_round() -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    let lab = Topology::line(3).start()?;
+    let _traffic = lab.traffic(Traffic::udp("h1", "h2").rate(1000).duration(secs(60)))?;
+    let (before, began, to) = (settled(&lab, &THERE)?, Instant::now(), port_of_r1(&lab));
+    let _held = lab.node("h1").enter(|| {
+        let connect = |number: u32| {
+            let mut stream = TcpStream::connect_timeout(&to, secs(10))?;
+            if number % 2 == 1 {
+                // The agent may have hung up already.
+                _ = stream.write_all(&number.to_le_bytes().repeat(100));
+            }
+            Ok(stream)
+        };
+        (0..2000).map(connect).collect::<Result<Vec<_>>>()
+    })?;
+    lab.agent("r1").wait_stderr("too many handshakes at once", secs(5))?;
+    quiet(&lab, &THERE, before.counts.sent + 2000)?;
+
+    let due = began.elapsed().as_secs();
+    let after = segment(&lab, &THERE)?;
+    assert_eq!(after.json["unjudged"], before.json["unjudged"]);
+    // One round may be under way.
+    assert!(after.rounds + 1 >= before.rounds + due, "in {due} s: {}", after.json);
+    let complaints = lab.agent("r1").stderr()?.matches("refused a connection").count() as u64;
+    assert!(complaints <= 21 + due, "{complaints} lines in {due} s");
+    Ok(())
+}

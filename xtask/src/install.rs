@@ -1,0 +1,116 @@
+//! Installs what a chore needs and the machine lacks.
+
+use std::{fs, os::unix::fs::PermissionsExt, path::Path, process::Command};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{answer, cargo, run};
+
+/// A Debian package, and a program or an absolute path that shows that it is there.
+pub type Package = (&'static str, &'static str);
+
+const LAB: &[Package] = &[
+    ("iproute2", "ip"),
+    ("frr", "/usr/lib/frr/ospfd"),
+    ("nftables", "nft"),
+    ("iptables", "iptables-nft"),
+    ("ethtool", "ethtool"),
+];
+pub const TESTS: &[Package] = &[
+    ("qemu-system-x86", "qemu-system-x86_64"),
+    ("busybox-static", "busybox"),
+    ("cpio", "cpio"),
+    ("bgpdump", "bgpdump"),
+    ("iputils-ping", "ping"),
+];
+pub const LINTS: &[Package] = &[("shellcheck", "shellcheck")];
+
+/// Debian asks this program before it starts a service that it has just installed.
+const SERVICE_POLICY: &str = "/usr/sbin/policy-rc.d";
+
+/// Demands root, and installs the lab's tools and `more`.
+pub fn for_lab(chore: &str, more: &[Package]) -> Result<()> {
+    let all = [LAB, more].concat();
+    let absent = missing(&all).join(" ");
+    let also = if absent.is_empty() { absent } else { format!(", and to install {absent}") };
+    ensure!(
+        is_root(),
+        "`cargo xtask {chore}` needs root, to make network namespaces and load eBPF programs{also}. Run:\n  \
+         sudo --preserve-env env \"PATH=$PATH\" cargo xtask {chore}"
+    );
+    packages(&all)
+}
+
+/// Installs those of `wanted` that are missing.
+pub fn packages(wanted: &[Package]) -> Result<()> {
+    let absent = missing(wanted);
+    if absent.is_empty() {
+        return Ok(());
+    }
+    let list = absent.join(" ");
+    ensure!(is_present("apt-get"), "install what Debian calls: {list}");
+    ensure!(
+        is_root(),
+        "packages are missing. Run:\n  sudo apt-get install --no-install-recommends {list}"
+    );
+    eprintln!("Installing the missing packages: {list}");
+    let apt = |verb| {
+        let mut command = Command::new("apt-get");
+        // Nobody is there to answer questions, so nothing may be removed.
+        command.env("DEBIAN_FRONTEND", "noninteractive").args([
+            verb,
+            "--quiet",
+            "--yes",
+            "--no-remove",
+        ]);
+        command
+    };
+    run(&mut apt("update"))?;
+    without_starting_services(|| run(apt("install").arg("--no-install-recommends").args(&absent)))?;
+    if absent.contains(&"frr") && is_present("systemctl") {
+        run(Command::new("systemctl").args(["disable", "frr.service"]))?;
+        eprintln!("The system's FRR service is left off; the lab starts its own daemons.");
+    }
+    Ok(())
+}
+
+/// Adds a part of the Rust toolchain, unless `cargo VERB` already works.
+pub fn component(name: &str, verb: &str) -> Result<()> {
+    if answer(cargo().args([verb, "--version"])).is_some() {
+        return Ok(());
+    }
+    eprintln!("Installing the missing Rust component: {name}");
+    run(Command::new("rustup").args(["component", "add", name]))
+        .with_context(|| format!("install {name}"))
+}
+
+fn without_starting_services(work: impl FnOnce() -> Result<()>) -> Result<()> {
+    // An administrator's own policy stays as it is.
+    if fs::symlink_metadata(SERVICE_POLICY).is_ok() {
+        return work();
+    }
+    // Should this process be killed, the policy is harmless from then on, and removes itself.
+    let pid = std::process::id();
+    let policy = format!(
+        "#!/bin/sh\n[ \"$(cat /proc/{pid}/comm 2>&1)\" = xtask ] && exit 101\nrm -f \"$0\"\n"
+    );
+    fs::write(SERVICE_POLICY, policy)?;
+    fs::set_permissions(SERVICE_POLICY, fs::Permissions::from_mode(0o755))?;
+    let outcome = work();
+    fs::remove_file(SERVICE_POLICY)?;
+    outcome
+}
+
+fn missing(wanted: &[Package]) -> Vec<&'static str> {
+    wanted.iter().filter(|(_, sign)| !is_present(sign)).map(|&(package, _)| package).collect()
+}
+
+fn is_present(sign: &str) -> bool {
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
+    // Joining an absolute path gives that path.
+    path.split(':').any(|folder| Path::new(folder).join(sign).exists())
+}
+
+fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
