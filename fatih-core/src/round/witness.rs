@@ -31,6 +31,8 @@ use crate::{
 const GUARD: Duration = ms(2);
 /// The closed rounds that are kept: a difference is settled a round later, against both neighbours.
 const KEPT: usize = 3;
+/// Records are sorted in batches this small, while they are still in the cache.
+const SORT_EVERY: usize = 2048;
 
 /// What a witness reads, besides its records.
 pub(crate) struct Scene<'a> {
@@ -78,6 +80,8 @@ pub(crate) struct Witness {
     /// Whether the kernel's slot is out of date.
     pub stale: bool,
     pub(super) open: Vec<Record>,
+    /// Up to where the open round is in order, unless all of it is.
+    disorder: Option<usize>,
     /// The open round's records that fit before a coarser sample is considered.
     room: usize,
     opaque: BTreeSet<u32>,
@@ -106,6 +110,7 @@ impl Witness {
             rate: 0,
             stale: true,
             open: Vec::new(),
+            disorder: None,
             room: 0,
             opaque: BTreeSet::new(),
             spilled: 0,
@@ -148,8 +153,29 @@ impl Witness {
         } else if sampled(record.draw, self.level)
             && (self.open.len() < self.room || self.make_room(record, settings))
         {
-            self.open.push(*record);
+            self.push(record);
         }
+    }
+
+    #[inline]
+    fn push(&mut self, record: &Record) {
+        if self.open.last().is_some_and(|last| last.time > record.time) && self.disorder.is_none() {
+            self.disorder = Some(self.open.len());
+        }
+        self.open.push(*record);
+        if self.disorder.is_some_and(|from| self.open.len() - from >= SORT_EVERY) {
+            self.sort();
+        }
+    }
+
+    /// Records from several CPUs interleave, but only within one draining of the rings.
+    fn sort(&mut self) {
+        let Some((sorted, rest)) = self.disorder.take().map(|from| self.open.split_at(from)) else {
+            return;
+        };
+        let earliest = rest.iter().map(|record| record.time).min().unwrap_or(u64::MAX);
+        let from = sorted.partition_point(|record| record.time <= earliest);
+        self.open[from..].sort_by_key(|record| record.time);
     }
 
     /// Thins the sample at once when a round outgrows the share, and says whether `record` stays.
@@ -166,6 +192,7 @@ impl Witness {
         }
         self.set_level(self.level + 1);
         let level = self.level;
+        self.sort();
         self.open.retain(|record| sampled(record.draw, level));
         sampled(record.draw, level)
     }
@@ -184,10 +211,7 @@ impl Witness {
             if close.level < self.coarsest {
                 return Some(Answer::Coarser(self.coarsest));
             }
-            // Records from several CPUs interleave.
-            if !self.open.is_sorted_by_key(|record| record.time) {
-                self.open.sort_by_key(|record| record.time);
-            }
+            self.sort();
             let (len, cut, timing) = match scene.duty.role {
                 Role::Sender => (self.open_before(scene.now - GUARD), scene.now - GUARD, None),
                 Role::Receiver => self.find_cut(close, asked, scene)?,
@@ -199,9 +223,12 @@ impl Witness {
             return Some(Answer::Coarser(closed.level));
         }
         let mut summary = closed.summary.clone();
-        for record in self.sample(0, close.level) {
-            summary.count += 1;
-            summary.digest = summary.digest.wrapping_add(Fingerprint::of(record, self.epoch).0);
+        for record in &closed.records {
+            // No branch: a coarser sample's would be mispredicted for every other record.
+            let chosen = u64::from(sampled(record.draw, close.level));
+            summary.count += chosen;
+            let fingerprint = Fingerprint::of(record, self.epoch).0;
+            summary.digest = summary.digest.wrapping_add(chosen * fingerprint);
         }
         if scene.settings.summary == SummaryKind::Order {
             summary.order = order::digest(self.sample(0, close.level), self.epoch);

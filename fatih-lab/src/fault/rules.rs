@@ -37,9 +37,11 @@ pub(super) fn ruleset(
              counter name done drop"
         ),
         Action::ModifyInKernel { offset } => {
-            let byte = format!("@ih,{},8", u32::from(offset) * 8);
-            // Reading the byte fails, and the rule with it, when the packet is too short.
-            format!("{share} {byte} set {byte} ^ 0xff counter name done")
+            // nft 1.0.6 can write only whole, aligned pairs of bytes.
+            let pair = format!("@ih,{},16", u32::from(offset & !1) * 8);
+            let mask = if offset % 2 == 0 { 0xff00 } else { 0xff };
+            // Reading them fails, and the rule with it, when the packet is too short.
+            format!("{share} {pair} set {pair} ^ {mask} counter name done")
         }
         // Every match takes the same way through the queue, or the chosen ones would be overtaken.
         _ => queue,

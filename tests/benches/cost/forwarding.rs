@@ -90,7 +90,7 @@ fn start(lab: &Lab, observer: Observer) -> Result<Vec<Process>> {
     if let Observer::Fatih | Observer::FatihUnsampled = observer {
         for agent in lab.agents() {
             agent.configure(if observer == Observer::Fatih {
-                ""
+                "[detect]\nbudget = 100000\nring-kib = 4096"
             } else {
                 "[detect]\nbudget = 100000000\nring-kib = 32768"
             })?;
