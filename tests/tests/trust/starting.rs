@@ -110,3 +110,13 @@ fn files_as_people_save_them_read_like_clean_ones() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn the_manuals_filters_are_valid() -> Result<()> {
+    let manual = include_str!("../../../docs/configuration.md");
+    let example = manual.split("```").find_map(|part| part.strip_prefix("toml\n[[filter]]"));
+    let desk = Desk::new()?;
+    desk.configure(&format!("[[filter]]{}", example.expect("an example")))?;
+    ends(&desk.fatih(&["check"])?, 0, &["All is in order"]);
+    Ok(())
+}
