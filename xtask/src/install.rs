@@ -20,9 +20,11 @@ pub const TESTS: &[Package] = &[
     ("qemu-system-x86", "qemu-system-x86_64"),
     ("busybox-static", "busybox"),
     ("cpio", "cpio"),
-    ("bgpdump", "bgpdump"),
+    ("bgpdump", "bgpdump"), ("faketime", "faketime"), ("traceroute", "traceroute"),
     ("iputils-ping", "ping"),
 ];
+pub const BENCH: &[Package] =
+    &[("pmacct", "pmacctd"), ("tcpdump", "tcpdump"), ("netsniff-ng", "trafgen")];
 pub const LINTS: &[Package] = &[("shellcheck", "shellcheck")];
 
 /// Debian asks this program before it starts a service that it has just installed.

@@ -1,2 +1,106 @@
-//! Chores.
-fn main() {}
+//! The project's chores, run as `cargo xtask CHORE`.
+
+mod ebpf;
+mod install;
+mod shell;
+
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use clap::Parser;
+use shell::{cargo, run};
+
+/// Lab tests mostly wait, so more can run at once than there are cores.
+const TESTS_AT_ONCE: &str = "4";
+
+/// The project's chores. Each installs the Debian packages that it lacks, and says so.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Chore {
+    /// Shows a router that drops packets being caught and routed around; needs root
+    Demo {
+        /// Keep the lab up until Ctrl-C, with a router's status page on a loopback port
+        #[arg(long)]
+        stay: bool,
+    },
+    /// Runs every test, the lab's included; needs root
+    Test {
+        /// Arguments for `cargo test`, such as part of a test's name
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Measures what Fatih costs, beside running nothing, pmacctd and tcpdump; needs root
+    Bench {
+        /// Only these parts
+        #[arg(value_parser = ["kernel", "forwarding", "idle"])]
+        parts: Vec<String>,
+    },
+    /// Runs eleven routers under traffic and harmless events, and then a fault; needs root
+    Soak {
+        /// For how long
+        #[arg(default_value_t = 30, value_parser = clap::value_parser!(u16).range(1..=1440))]
+        minutes: u16,
+        /// Picks the traffic and the events
+        #[arg(default_value_t = 1)]
+        seed: u64,
+    },
+    /// Runs rustfmt, clippy and shellcheck
+    Lint,
+    /// Rebuilds the committed eBPF object
+    Ebpf {
+        /// Change nothing: lint the crate, and fail if the committed object differs from a rebuild
+        #[arg(long)]
+        check: bool,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = ebpf::wrap_rustc().unwrap_or_else(|| match Chore::parse() {
+        Chore::Demo { stay } => demo(stay),
+        Chore::Test { args } => test(&args),
+        Chore::Bench { parts } => measure("bench", install::BENCH, "cost", &parts),
+        Chore::Soak { minutes, seed } => {
+            measure("soak", &[], "soak", &[minutes.to_string(), seed.to_string()])
+        }
+        Chore::Lint => lint(),
+        Chore::Ebpf { check } => ebpf::run(check),
+    });
+    if let Err(error) = &outcome {
+        eprintln!("error: {error:#}");
+    }
+    ExitCode::from(u8::from(outcome.is_err()))
+}
+
+fn demo(stay: bool) -> Result<()> {
+    install::for_lab("demo", &[])?;
+    run(cargo().args(["build", "--package", "fatih-agent", "--package", "fatih-lab"]))?;
+    // Cargo builds this program into the same folder as those.
+    let lab = std::env::current_exe()?.with_file_name("fatih-lab");
+    run(Command::new(lab).arg("demo").args(stay.then_some("--stay")))
+}
+
+fn test(args: &[String]) -> Result<()> {
+    install::for_lab("test", install::TESTS)?;
+    // `cargo test` builds a package's programs only for that package's own tests.
+    run(cargo().args(["build", "--workspace", "--all-targets"]))?;
+    let mut test = cargo();
+    if std::env::var_os("RUST_TEST_THREADS").is_none() {
+        test.env("RUST_TEST_THREADS", TESTS_AT_ONCE);
+    }
+    run(test.args(["test", "--workspace", "--no-fail-fast"]).args(args))
+}
+
+fn measure(chore: &str, tools: &[install::Package], target: &str, args: &[String]) -> Result<()> {
+    install::for_lab(chore, tools)?;
+    run(cargo().args(["build", "--release", "--package", "fatih-agent"]))?;
+    run(cargo().args(["bench", "--package", "fatih-tests", "--bench", target, "--"]).args(args))
+}
+
+fn lint() -> Result<()> {
+    install::packages(install::LINTS)?;
+    install::component("rustfmt", "fmt")?;
+    install::component("clippy", "clippy")?;
+    run(cargo().args(["fmt", "--all", "--check"]))?;
+    run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    run(Command::new("shellcheck").args(shell::scripts(shell::root())?))
+}
