@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The time between one router's change of hop and the next one's upstream.
-const TURN: Duration = ms(250);
+const TURN: Duration = ms(400);
 
 /// A router's response to one of its suspicions.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -120,10 +120,14 @@ impl Capture {
         let program = self.ebpf.program_mut(name).with_context(missing)?;
         let loaded = match program {
             Program::Xdp(program) if program.fd().is_err() => Xdp::load(program),
-            Program::SchedClassifier(program) if program.fd().is_err() => SchedClassifier::load(program),
+            Program::SchedClassifier(program) if program.fd().is_err() => {
+                SchedClassifier::load(program)
+            }
             _ => Ok(()),
         };
-        loaded.with_context(|| format!("the kernel refused the program {name}; Fatih needs Linux 6.1 or later"))?;
+        loaded.with_context(|| {
+            format!("the kernel refused the program {name}; Fatih needs Linux 6.1 or later")
+        })?;
         Ok(program)
     }
 

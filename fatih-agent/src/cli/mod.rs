@@ -59,7 +59,7 @@ enum Command {
     /// Work out what a deployment would cost, from a topology file or the running FRR
     Plan(fatih_plan::Args),
     /// Check BGP routing information
-    Audit(fatih_audit::Args),
+    Audit(Box<fatih_audit::Args>),
 }
 
 /// Where results go.
@@ -127,7 +127,7 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
         Command::Plan(args) => {
             return Ok(fatih_plan::run(&args, || frr::database(&config()?.frr.vty_dir)));
         }
-        Command::Audit(args) => return Ok(fatih_audit::run(args)),
+        Command::Audit(args) => return Ok(fatih_audit::run(*args)),
     }
     Ok(ExitCode::SUCCESS)
 }

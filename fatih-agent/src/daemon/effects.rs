@@ -26,6 +26,8 @@ use crate::{
 
 /// How often responses are checked against FRR and the kernel, and failed writes tried again.
 const RECHECK: Duration = Duration::from_secs(1);
+/// How long effects are gathered for one sync.
+const GATHER: Duration = Duration::from_millis(20);
 
 pub enum Effect {
     Save(Box<Memory>),
@@ -110,10 +112,12 @@ impl Worker {
         loop {
             match self.queue.recv_timeout(RECHECK) {
                 Ok(first) => {
-                    // Taking all that waits lets one sync serve many lines.
-                    for effect in std::iter::once(first)
-                        .chain(self.queue.try_iter().take(256))
-                        .collect::<Vec<_>>()
+                    self.perform(first)?;
+                    // A response follows its suspicion closely. It must not wait for the log's
+                    // sync, since other routers count on its timing.
+                    let until = Instant::now() + GATHER;
+                    while let Some(effect) = (until.checked_duration_since(Instant::now()))
+                        .and_then(|left| self.queue.recv_timeout(left).ok())
                     {
                         self.perform(effect)?;
                     }
@@ -138,7 +142,7 @@ impl Worker {
             Effect::Save(memory) => self.unsaved = Some(memory),
             Effect::Respond(intent) => {
                 self.intent = Some(intent);
-                self.write();
+                self.save();
                 self.respond();
             }
             Effect::Log(time, mut body) => {
@@ -165,11 +169,15 @@ impl Worker {
         Ok(())
     }
 
-    fn write(&mut self) {
+    fn save(&mut self) {
         if let Some(memory) = self.unsaved.take() {
             self.troubles.state = failure(self.state.save(MEMORY, &memory));
             self.unsaved = self.troubles.state.is_some().then_some(memory);
         }
+    }
+
+    fn write(&mut self) {
+        self.save();
         self.troubles.log = failure(self.log.flush());
     }
 

@@ -261,10 +261,16 @@ impl Switchboard {
                 }
             };
             writer.send(&self.key, &[]).await?;
-            reader.receive().await.map_err(|error| match error.is::<wire::Error>() {
-                true => error,
-                false => error
-                    .context("it hung up after the handshake; is this router's key in its roster?"),
+            reader.receive().await.map_err(|error| {
+                if error.is::<wire::Error>() {
+                    error
+                } else if is_garbled(&error) {
+                    error.context("garbled or replayed bytes on the way")
+                } else {
+                    error.context(
+                        "it hung up after the handshake; is this router's key in its roster?",
+                    )
+                }
             })?;
             Ok((router, reader, writer))
         };
@@ -312,16 +318,11 @@ impl Switchboard {
             _ = dropped => Ok(()),
         };
         let name = self.directory.borrow().roster.name(router);
-        let garbled = |error: &anyhow::Error| {
-            error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|e| e.kind() == std::io::ErrorKind::InvalidData)
-        };
         match ended {
             Err(error) if error.is::<wire::Error>() => {
                 self.complain(true, format_args!("refused {name}'s {error}"))
             }
-            Err(error) if garbled(&error) => self.complain(
+            Err(error) if is_garbled(&error) => self.complain(
                 true,
                 format_args!("refused garbled or replayed bytes on the way from {name}: {error}"),
             ),
@@ -329,6 +330,13 @@ impl Switchboard {
         }
         _ = self.inputs.send(Input::Disconnected(router, number)).await;
     }
+}
+
+/// Whether TLS refused what arrived.
+fn is_garbled(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|e| e.kind() == std::io::ErrorKind::InvalidData)
 }
 
 async fn connect(from: Option<IpAddr>, to: SocketAddr) -> std::io::Result<TcpStream> {

@@ -181,7 +181,7 @@ impl Comparison<'_> {
         let installed: Prefixes<&Route> = used.map(|route| (route.prefix, route)).collect();
         let unadvertised =
             installed.values.keys().filter(|prefix| !self.advertised.values.contains_key(prefix));
-        let (mut foreign, mut deviations) = (Vec::new(), Vec::new());
+        let (mut foreign, mut deviations, mut agreeing) = (Vec::new(), Vec::new(), Vec::new());
         for &prefix in
             self.advertised.values.keys().chain(unadvertised).filter(|prefix| !link_scoped(prefix))
         {
@@ -195,9 +195,22 @@ impl Comparison<'_> {
                 false => !found.exits && found.next.iter().all(|next| expected.contains(next)),
             };
             let own = route.is_some_and(|route| route.prefix == prefix && route.protocol != OSPF);
-            if !agrees {
-                if own { &mut foreign } else { &mut deviations }.push(found);
+            match (agrees, own) {
+                (false, true) => foreign.push(found),
+                (false, false) => deviations.push(found),
+                (true, true) => agreeing.push(found),
+                (true, false) => {}
             }
+        }
+        // A route that agrees with OSPF is an exception to a wider one that does not.
+        for overrides in [&mut foreign, &mut deviations] {
+            let wider: Prefixes<()> = overrides.iter().map(|wide| (wide.destination, ())).collect();
+            let excepted = |route: &&Override| {
+                let length = |found: Option<(&IpNet, _)>| found.map(|found| found.0.prefix_len());
+                let wide = length(wider.covering(route.destination));
+                wide.is_some() && wide >= length(self.advertised.covering(route.destination))
+            };
+            overrides.extend(agreeing.iter().filter(excepted).cloned());
         }
         (foreign, deviations)
     }

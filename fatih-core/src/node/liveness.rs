@@ -129,7 +129,7 @@ impl Node {
         });
         let gap = if news || answered { secs(1) } else { secs(5) };
         if (news || !calls.is_empty())
-            && !self.board.calls.back().is_some_and(|call| now - call.1 < gap)
+            && self.board.calls.back().is_none_or(|call| now - call.1 >= gap)
         {
             let sequence = self.publish(Content::Beacon(beacon));
             self.board.calls.push_back((sequence, now));
@@ -162,7 +162,7 @@ impl Node {
         let Some((first, last)) = peer.answered.filter(|answered| now - answered.1 < QUIET) else {
             if silence >= SILENT
                 && !reported
-                && !self.board.callers.get(&router).is_some_and(|&heard| now - heard < SILENT)
+                && self.board.callers.get(&router).is_none_or(|&heard| now - heard >= SILENT)
             {
                 self.peers.entry(router).and_modify(|peer| peer.reported = true);
                 self.notice(Event::PeerSilent { peer: router });

@@ -47,6 +47,7 @@ use crate::{
 /// the intent is on disk before it is acted on.
 #[derive(Clone)]
 #[expect(missing_docs, reason = "the variants' comments explain their fields")]
+#[expect(clippy::large_enum_variant, reason = "actions live for one poll")]
 pub enum Action {
     /// Send a message, if the peer is connected.
     Send { to: RouterId, message: Message },

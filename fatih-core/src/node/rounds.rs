@@ -76,9 +76,7 @@ impl Node {
         let Some(session) = watch.judge.as_ref().map(|judge| judge.0) else { return };
         let (ends, message) = match next {
             Move::Ask { to, step, query } => (to, Message::Ask { session, step, query }),
-            Move::Verdict(verdict) => {
-                (watch.ends.clone(), Message::Verdict { session, verdict: Box::new(verdict) })
-            }
+            Move::Verdict(verdict) => (watch.ends.clone(), Message::Verdict { session, verdict }),
             Move::Abort => return self.watches.dismiss(id),
         };
         for end in ends {

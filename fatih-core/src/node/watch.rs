@@ -318,6 +318,8 @@ impl Node {
             watch.standing.gap.filter(|_| watch.standing.heard.within(self.patience(), self.now))
         {
             gap
+        } else if watch.standing.heard.0.is_none() && watch.session.is_some() {
+            Gap::Starting
         } else if self.agreed(&watch.ends) {
             Gap::Stalled
         } else {

@@ -13,12 +13,15 @@ use crate::{summary::Fingerprint, time::Time};
 const ANCHORS: usize = 3;
 const PROBES: usize = 10;
 
+/// A packet's position and time, if it was found.
+pub(super) type Place = Option<(usize, Time)>;
+
 /// Where each wanted packet is among `records`, if it occurs just once.
 pub(super) fn locate<'a>(
     wanted: &[u32],
     records: impl Iterator<Item = &'a Record>,
     epoch: u32,
-) -> Vec<Option<(usize, Time)>> {
+) -> Vec<Place> {
     // Nearly every record is ruled out by one bit.
     let mut bits = [0u64; 64];
     let bit = |short: u32| (short as usize >> 6 & 63, 1 << (short & 63));
@@ -61,7 +64,7 @@ pub(super) fn mark<'a>(
     let shorts: Vec<_> =
         chosen.iter().map(|&at| Fingerprint::of(&round[at], epoch).short()).collect();
     let places = locate(&shorts, round.iter().chain(around), epoch);
-    let mark = |(&short, place): (&u32, &Option<(usize, Time)>)| {
+    let mark = |(&short, place): (&u32, &Place)| {
         Some(Mark { short, age_us: (cut - place.as_ref()?.1).as_micros().try_into().ok()? })
     };
     let exact = places.last().is_some_and(Option::is_some);
@@ -86,12 +89,7 @@ pub(super) enum Edge {
 }
 
 /// Finds the edge from where a sender's marks arrived.
-pub(super) fn edge(
-    marks: &Marks,
-    places: &[Option<(usize, Time)>],
-    transit: &Transit,
-    now: Time,
-) -> Edge {
+pub(super) fn edge(marks: &Marks, places: &[Place], transit: &Transit, now: Time) -> Edge {
     let arrived = marks.marks.iter().zip(places).enumerate().rev();
     match arrived.filter_map(|(at, (mark, place))| Some((at, mark, (*place)?))).next() {
         Some((at, _, (position, _))) if marks.exact && at + 1 == places.len() => Edge::At(position),

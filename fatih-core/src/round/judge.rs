@@ -54,7 +54,7 @@ pub(crate) enum Move {
         step: u32,
         query: Query,
     },
-    Verdict(Verdict),
+    Verdict(Box<Verdict>),
     /// An end broke the protocol or lost the session.
     Abort,
 }
@@ -463,6 +463,6 @@ impl Judge {
         (self.step, self.query) = (Step::Resting, None);
         let verdict = Verdict { level: self.level, ..self.hearing.take_verdict() };
         self.level = self.hearing.next_level();
-        Move::Verdict(verdict)
+        Move::Verdict(Box::new(verdict))
     }
 }

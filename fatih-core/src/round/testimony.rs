@@ -163,10 +163,9 @@ impl Witness {
         let links = scene.own_links();
         let around =
             Surroundings { links: &links, records: self.round(1), settings: scene.settings };
-        let wait =
-            |(&(sender, _, sent), place): (&(RouterId, u32, Time), Option<(usize, Time)>)| {
-                Some(self.transits.get(&sender)?.delay(sent, place?.1, around)?.wait)
-            };
+        let wait = |(&(sender, _, sent), place): (&(RouterId, u32, Time), cut::Place)| {
+            Some(self.transits.get(&sender)?.delay(sent, place?.1, around)?.wait)
+        };
         let places = cut::locate(&shorts, self.kept(), self.epoch);
         packets.iter().zip(places).map(|packet| wait(packet).unwrap_or(Wait::Unknown)).collect()
     }

@@ -45,7 +45,7 @@ impl AddAssign for Tally {
             (&mut self.congested, more.congested),
         ];
         sums.into_iter().for_each(|(sum, more)| *sum = sum.saturating_add(more));
-        self.estimated |= more.estimated;
+        self.estimated = self.estimated || more.estimated;
     }
 }
 

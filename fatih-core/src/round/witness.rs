@@ -325,7 +325,7 @@ impl Witness {
         &mut self,
         sender: RouterId,
         marks: &Marks,
-        places: &[Option<(usize, Time)>],
+        places: &[cut::Place],
         asked: Time,
         timing: &mut Timing,
         scene: &Scene,

@@ -220,18 +220,17 @@ impl Routing {
 
 /// Lets the nodes of a simulation share the routings that they all compute alike.
 #[derive(Clone, Debug, Default)]
-pub struct Cache(Arc<Mutex<Vec<(u64, Weak<Routing>)>>>);
+pub struct Cache(Arc<Mutex<BTreeMap<u64, Weak<Routing>>>>);
 
 impl Cache {
     pub(crate) fn routing(&self, digest: u64, world: World) -> Result<Arc<Routing>, TooLarge> {
         let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        held.retain(|(_, routing)| routing.strong_count() > 0);
-        if let Some(routing) = held.iter().find(|held| held.0 == digest).and_then(|h| h.1.upgrade())
-        {
+        held.retain(|_, routing| routing.strong_count() > 0);
+        if let Some(routing) = held.get(&digest).and_then(Weak::upgrade) {
             return Ok(routing);
         }
         let routing = Arc::new(Routing::new(world)?);
-        held.push((digest, Arc::downgrade(&routing)));
+        held.insert(digest, Arc::downgrade(&routing));
         Ok(routing)
     }
 }

@@ -142,7 +142,8 @@ impl Area {
         self.stub
     }
 
-    pub(crate) fn digest(&self) -> u64 {
+    /// What peers compare to see whether they hold the same area.
+    pub fn digest(&self) -> u64 {
         self.digest
     }
 

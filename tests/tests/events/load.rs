@@ -68,7 +68,11 @@ fn busy_cores_raise_nothing() -> Result<()> {
     let (done, began) = (AtomicBool::new(false), Instant::now());
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(2, usize::from) {
-            scope.spawn(|| while !done.load(Ordering::Relaxed) && began.elapsed() < secs(40) {});
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) && began.elapsed() < secs(40) {
+                    std::hint::spin_loop()
+                }
+            });
         }
         let outcome = quiet_and_watchful(&lab);
         done.store(true, Ordering::Relaxed);

@@ -1,19 +1,22 @@
 //! The suspicions that a node has raised or heard, from their start to their end.
 
+mod heard;
+mod memory;
+mod remedies;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
+pub use memory::Memory;
 
 use super::{Action, Node};
 use crate::{
-    bulletin::{Bulletin, Content, MAX_SUSPICIONS},
+    bulletin::{Content, MAX_SUSPICIONS},
     event::Event,
     identity::RouterId,
-    response::{Intent, Remedy, actionable},
+    response::{Remedy, actionable},
     round::Tally,
     segment::Path,
     settings::Mode,
@@ -27,43 +30,6 @@ const LONGEST_HOLD: Duration = secs(24 * 3600);
 const LAPSE: Duration = secs(60);
 /// An ended suspicion is still flooded for this long, for agents that were down.
 const AFTERLIFE: Duration = secs(3600);
-
-/// What a node keeps across restarts.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Memory {
-    sequence: u64,
-    own: Vec<Saved>,
-    bulletins: Vec<Arc<Bulletin>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Saved {
-    suspicion: Suspicion,
-    due: WallTime,
-    repeats: u32,
-    remedy: Option<Remedy>,
-}
-
-impl Memory {
-    /// Ends all of this router's suspicions, for when no agent is running. Gives them as they now are.
-    pub fn clear(&mut self, only: Option<SuspicionId>) -> Vec<Suspicion> {
-        let chosen = |saved: &&mut Saved| {
-            saved.suspicion.ended.is_none() && only.is_none_or(|id| id == saved.suspicion.id)
-        };
-        let end = |saved: &mut Saved| {
-            saved.suspicion.ended = Some(Ending::Operator);
-            saved.suspicion.version += 1;
-            (saved.remedy, saved.repeats) = (None, 0);
-            saved.suspicion.clone()
-        };
-        self.own.iter_mut().filter(chosen).map(end).collect()
-    }
-
-    /// The neighbours whose links' costs the standing responses raise.
-    pub fn costs(&self) -> BTreeSet<RouterId> {
-        costs(self.own.iter().filter_map(|saved| saved.remedy.as_ref()))
-    }
-}
 
 fn costs<'a>(remedies: impl Iterator<Item = &'a Remedy>) -> BTreeSet<RouterId> {
     let raised = remedies.filter_map(|remedy| {
@@ -189,43 +155,6 @@ impl Docket {
 }
 
 impl Node {
-    pub(super) fn recall(&mut self, memory: Memory) {
-        self.board.sequence = memory.sequence;
-        for Saved { mut suspicion, due, repeats, remedy } in
-            memory.own.into_iter().filter(|s| s.suspicion.reporter == self.me)
-        {
-            // The wall clock may have stepped, but a hold never grows by that.
-            let left = Duration::from_millis(due.0.saturating_sub(self.wall.0).max(0) as u64)
-                .min(secs(suspicion.hold.into()));
-            let detour = suspicion.detour && self.settings.mode == Mode::Segment;
-            suspicion.version +=
-                u32::from(std::mem::replace(&mut suspicion.detour, detour) != detour);
-            let running = (suspicion.evidence.tally, suspicion.until);
-            let remedy = remedy.filter(|remedy| self.settings.mode != Mode::Log || !remedy.acts());
-            let signed = suspicion.sign(&self.key);
-            self.docket.own.push(Own {
-                signed,
-                due: self.now + left,
-                repeats,
-                accused: Last::default(),
-                running,
-                remedy,
-            });
-            self.docket.unpublished = true;
-        }
-        for bulletin in memory.bulletins {
-            if bulletin.author != self.me
-                && self
-                    .roster
-                    .0
-                    .get(&bulletin.author)
-                    .is_some_and(|author| bulletin.is_by(&author.keys))
-            {
-                self.accept(bulletin, self.me, true);
-            }
-        }
-    }
-
     /// Raises a suspicion on evidence that begins `age` ago, or adds to the one that stands.
     pub(super) fn accuse(
         &mut self,
@@ -352,86 +281,6 @@ impl Node {
         Ok(chosen.iter().map(|&at| self.docket.own[at].signed.suspicion.id).collect())
     }
 
-    pub(super) fn hear_suspicions(
-        &mut self,
-        reporter: RouterId,
-        suspicions: &[Signed],
-        recalled: bool,
-    ) {
-        let keys =
-            self.roster.0.get(&reporter).map(|member| member.keys.clone()).unwrap_or_default();
-        let theirs = (reporter, SuspicionId(0))..=(reporter, SuspicionId(u32::MAX));
-        let mut before: BTreeMap<_, _> =
-            self.docket.heard.extract_if(theirs, |_, _| true).collect();
-        let mut lines = Vec::new();
-        for signed in suspicions {
-            let (suspicion, name) = (&signed.suspicion, (reporter, signed.suspicion.id));
-            let known = before.remove(&name);
-            if let Some(known) = known.as_ref().filter(|known| known.signed == *signed) {
-                self.docket.heard.insert(name, Heard { signed: signed.clone(), ..*known });
-                continue;
-            }
-            if suspicion.reporter != reporter || !suspicion.well_formed() || !signed.is_by(&keys) {
-                before.extend(known.map(|known| (name, known)));
-                self.warn_about(
-                    reporter,
-                    "floods a suspicion that it did not sign, or of a segment that it does not end",
-                );
-                continue;
-            }
-            let earlier = known.as_ref().map(|known| &known.signed.suspicion);
-            let stood = known.as_ref().is_some_and(Heard::stands);
-            let same = earlier
-                .is_some_and(|e| e.kinds == suspicion.kinds && e.segments == suspicion.segments);
-            if !same || !stood && suspicion.ended.is_none() {
-                lines.push(Event::Suspicion(signed.clone()));
-            }
-            if suspicion.ended.is_some() && (stood || !same) {
-                lines.push(Event::Cleared(signed.clone()));
-            }
-            if suspicion.ended == Some(Ending::Operator) && stood {
-                self.follow_clearing(suspicion);
-            }
-            let lapses = self.now + secs(suspicion.hold.into()).min(LONGEST_HOLD) + LAPSE;
-            self.docket.heard.insert(name, Heard { signed: signed.clone(), lapses, lapsed: false });
-        }
-        lines.extend(
-            before
-                .into_values()
-                .filter(Heard::stands)
-                .map(|dropped| Event::Cleared(dropped.signed)),
-        );
-        for line in lines.into_iter().filter(|_| !recalled) {
-            let allowance = self
-                .docket
-                .lines
-                .entry(reporter)
-                .or_insert(Allowance::new(2 * MAX_SUSPICIONS as u32, secs(1)));
-            if allowance.take(self.now) {
-                self.actions.push(Action::Log(line));
-            } else {
-                self.warn_about(reporter, "floods suspicions faster than they are logged; see the status for those that stand");
-            }
-        }
-        (self.views.stale, self.docket.unsaved) = (true, true);
-    }
-
-    /// The operator cleared a segment at its other end, so it is cleared here too.
-    ///
-    /// That end could hide the segment's faults anyway, but not its own evasion.
-    fn follow_clearing(&mut self, theirs: &Suspicion) {
-        for at in 0..self.docket.own.len() {
-            let own = &self.docket.own[at];
-            let suspicion = &own.signed.suspicion;
-            let ongoing = suspicion.kinds.contains(&Kind::Evasion)
-                && own.accused.within(super::standing::WINDOW * 2, self.now)
-                && !theirs.kinds.contains(&Kind::Evasion);
-            if own.stands() && suspicion.segments == theirs.segments && !ongoing {
-                self.end(at, Ending::OtherEnd);
-            }
-        }
-    }
-
     pub(super) fn tend_docket(&mut self) {
         let now = self.now;
         for at in 0..self.docket.own.len() {
@@ -458,24 +307,11 @@ impl Node {
             self.views.stale = true;
             self.actions.push(Action::Log(Event::Cleared(heard.signed.clone())));
         }
-        if self.docket.unsaved && !self.docket.saved.within(secs(1), now) {
+        // Others' suspicions can wait for the disk until their detours are in.
+        let busy = self.views.stale || self.docket.undecided;
+        if self.docket.unsaved && !busy && !self.docket.saved.within(secs(1), now) {
             self.save();
         }
-    }
-
-    fn save(&mut self) {
-        let saved = |own: &Own| Saved {
-            suspicion: own.signed.suspicion.clone(),
-            due: self.wall.after(own.due - self.now),
-            repeats: own.repeats,
-            remedy: own.remedy.clone(),
-        };
-        let own = self.docket.own.iter().map(saved).collect();
-        let memory =
-            Memory { sequence: self.board.sequence, own, bulletins: self.board.lasting(self.me) };
-        self.actions.push(Action::Save(Box::new(memory)));
-        self.docket.unsaved = false;
-        self.docket.saved.set(self.now);
     }
 
     pub(super) fn publish_suspicions(&mut self) {
@@ -498,51 +334,5 @@ impl Node {
             self.docket.own.iter().filter(|own| own.stands() || self.now - own.due < AFTERLIFE);
         self.publish(Content::Suspicions(current.map(|own| own.signed.clone()).collect()));
         (self.views.stale, self.docket.undecided) = (true, true);
-    }
-
-    /// Decides on the responses, and asks for whatever differs from the last request.
-    pub(super) fn respond(&mut self) {
-        let steered = self.transition.advance(self.now);
-        let undecided = self.docket.undecided && !self.views.stale;
-        if self.plan.routing.routers().is_empty() && !self.views.too_large || !steered && !undecided
-        {
-            return;
-        }
-        self.docket.undecided &= !undecided;
-        let mut decided = false;
-        for at in (0..self.docket.own.len()).filter(|_| undecided) {
-            let room = self.docket.acting() < self.settings.max_responses;
-            let own = &mut self.docket.own[at];
-            // A raised cost takes the segment out of the routing, which must not undo it.
-            if !own.stands()
-                || matches!(
-                    own.remedy,
-                    Some(Remedy::Cost { .. } | Remedy::FirstRouterActs { fallback: true })
-                )
-            {
-                continue;
-            }
-            let suspicion = &own.signed.suspicion;
-            let remedy = Remedy::choose(suspicion, self.settings.mode, room, &self.plan.routing);
-            if own.remedy.replace(remedy.clone()).as_ref() != Some(&remedy) {
-                decided = true;
-                self.docket.reports.push(Event::Response {
-                    id: suspicion.id,
-                    segments: suspicion.segments.clone(),
-                    remedy,
-                });
-            }
-        }
-        let costs = costs(self.docket.own_standing().filter_map(|own| own.remedy.as_ref()));
-        let intent = Intent { costs, steering: self.transition.steering.clone() };
-        let changed = self.intent.as_ref() != Some(&intent);
-        if decided || changed && self.docket.unsaved {
-            self.save();
-        }
-        if changed {
-            self.intent = Some(intent.clone());
-            self.actions.push(Action::Respond(intent));
-        }
-        self.actions.extend(self.docket.reports.drain(..).map(Action::Log));
     }
 }

@@ -1,0 +1,44 @@
+//! Networks as operators run them, and all that hosts can send. Each test has two halves: the
+//! traffic is validated and nobody is suspected, and then a router that drops 2% is caught.
+
+mod hosts;
+mod overrides;
+mod shapes;
+
+use anyhow::ensure;
+use fatih_lab::{Fault, Flow, Lab, Result, Traffic};
+use fatih_tests::{accurate, quiet, secs, suspected};
+
+fn udp(from: &str, to: &str) -> Traffic {
+    Traffic::udp(from, to).rate(1000).flows(32).duration(secs(90))
+}
+
+fn start(lab: &Lab, traffic: impl IntoIterator<Item = Traffic>) -> Result<Vec<Flow>> {
+    traffic.into_iter().map(|traffic| lab.traffic(traffic)).collect()
+}
+
+/// The first half: some thousand more packets are validated on each of the segments.
+fn validated(lab: &Lab, paths: &[&[&str]]) -> Result<()> {
+    let sent = |status: &fatih_lab::Status, path| status.segment(path).map_or(0, |s| s.counts.sent);
+    let wanted = paths.iter().map(|path| Ok(sent(&lab.agent(path[0]).status()?, path) + 1000));
+    for (path, wanted) in paths.iter().zip(wanted.collect::<Result<Vec<_>>>()?) {
+        lab.agent(path[0])
+            .wait_status("validated traffic", secs(30), |status| sent(status, path) >= wanted)?;
+    }
+    quiet(lab, paths[0], 1000).map(drop)
+}
+
+fn covered(lab: &Lab) -> Result<()> {
+    for agent in lab.agents() {
+        let status = agent.status()?;
+        ensure!(status.coverage >= Some(0.99), "coverage is too low: {}", status.json);
+    }
+    Ok(())
+}
+
+/// The second half, for the middle router of `path`.
+fn caught(lab: &Lab, path: &[&str], fault: Fault) -> Result<()> {
+    let _fault = lab.fault(path[1], fault.percent(2.0))?;
+    suspected(lab, path[0], path, "loss", secs(20))?;
+    accurate(lab, &[path[1]])
+}
