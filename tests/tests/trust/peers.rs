@@ -96,19 +96,25 @@ fn wrong_keys_and_bad_messages_are_refused_and_the_agent_goes_on() -> Result<()>
         assert!(line.starts_with(refusal), "not {refusal}: {line}");
     }
 
-    // Beneath TLS, as a router on the way could do it.
-    play(&lab, "r2", async {
-        let mut beneath = TcpStream::connect(to)?;
-        beneath.set_nonblocking(true)?;
-        let stream = tokio::net::TcpStream::from_std(beneath.try_clone()?)?;
-        let (mut reader, mut writer) = secure(&Tls::new(&key)?, stream, true).await?;
-        writer.send(&signing, &[]).await?;
-        reader.receive().await?;
-        beneath.write_all(&[&[23, 3, 3, 0, 40][..], &[7; 40]].concat())?;
-        while reader.receive().await.is_ok() {}
-        Ok(())
-    })?;
-    r1.wait_stderr("refused garbled or replayed bytes on the way from r2", secs(5))?;
+    // Beneath TLS, as a router on the way could do it, during the greeting and after it.
+    for (greeted, refusal) in [(false, "bytes on the way: "), (true, "bytes on the way from r2")] {
+        play(&lab, "r2", async {
+            let mut beneath = TcpStream::connect(to)?;
+            beneath.set_nonblocking(true)?;
+            let stream = tokio::net::TcpStream::from_std(beneath.try_clone()?)?;
+            let (mut reader, mut writer) = secure(&Tls::new(&key)?, stream, true).await?;
+            reader.receive().await?;
+            if greeted {
+                writer.send(&signing, &[]).await?;
+                // A second frame shows that the agent has taken the connection.
+                reader.receive().await?;
+            }
+            beneath.write_all(&[&[23, 3, 3, 0, 40][..], &[7; 40]].concat())?;
+            while reader.receive().await.is_ok() {}
+            Ok(())
+        })?;
+        r1.wait_stderr(&format!("garbled or replayed {refusal}"), secs(5))?;
+    }
 
     lab.traffic(Traffic::udp("h1", "h2").rate(1000).count(1000))?.wait()?;
     quiet(&lab, &THERE, 1000).map(drop)
