@@ -6,6 +6,7 @@ mod config;
 mod control;
 mod daemon;
 pub mod frr;
+mod http;
 mod kernel;
 mod keys;
 mod log;

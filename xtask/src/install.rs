@@ -20,7 +20,9 @@ pub const TESTS: &[Package] = &[
     ("qemu-system-x86", "qemu-system-x86_64"),
     ("busybox-static", "busybox"),
     ("cpio", "cpio"),
-    ("bgpdump", "bgpdump"), ("faketime", "faketime"), ("traceroute", "traceroute"),
+    ("bgpdump", "bgpdump"),
+    ("faketime", "faketime"),
+    ("traceroute", "traceroute"),
     ("iputils-ping", "ping"),
 ];
 pub const BENCH: &[Package] =

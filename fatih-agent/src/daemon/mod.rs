@@ -174,6 +174,7 @@ fn serve(
     inputs: mpsc::Sender<Input>,
 ) -> Result<impl Future<Output = Result<()>> + use<>> {
     let peers = peers::listen(config.peers.port)?;
+    let http = config.http.listen.map(crate::http::listen).transpose()?;
     let control = control::listen(&config.socket)?;
     let [terminate, interrupt, hang_up] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
@@ -186,6 +187,7 @@ fn serve(
             () = switchboard.clone().accept(peers) => {}
             () = switchboard.dial() => {}
             () = control::serve(control, inputs.clone()) => {}
+            () = crate::http::serve(http, inputs.clone()) => {}
             () = reloads => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}

@@ -200,7 +200,7 @@ fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
                 format!(
                     "{peer}'s agent answers by no way, so the segments that it ends are not judged. Nothing is rerouted."
                 ),
-                format!("Next: run `fatih doctor` on {peer}."),
+                format!("Next: check that the agent on {peer} runs, and read its journal."),
             ],
         ),
         Body::TopologyConflict { peer, scope, author, advertisement, held_by, disowned } => {
@@ -320,7 +320,7 @@ pub fn status(status: &Status, style: Style) -> String {
         status.covered
     );
     let peers = status.peers.iter().filter_map(|peer| match (peer.reachable, peer.compatible) {
-        (false, _) => Some(format!("{} does not answer; run `fatih doctor` there", peer.name)),
+        (false, _) => Some(format!("{} does not answer; see its journal", peer.name)),
         (_, false) => {
             Some(format!("{} differs in k, round, summary or trust-statements", peer.name))
         }

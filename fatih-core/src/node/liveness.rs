@@ -177,10 +177,7 @@ impl Node {
         {
             return;
         }
-        let longest = usize::from(self.settings.k) + 2;
-        let nameable =
-            |paths: &Vec<Path>| paths.iter().all(|path| (3..=longest).contains(&path.len()));
-        if let Some(paths) = self.exchange_paths(router).filter(nameable) {
+        if let Some(paths) = self.exchange_paths(router).and_then(|paths| self.nameable(&paths)) {
             self.accuse(paths, BTreeSet::from([Kind::Exchange]), silence, Evidence::default());
         } else if !reported {
             self.peers.entry(router).and_modify(|peer| peer.reported = true);
@@ -193,6 +190,18 @@ impl Node {
                 detail,
             });
         }
+    }
+
+    /// The segments at this router's end of `paths`, if they hold every router that may be at fault.
+    fn nameable(&self, paths: &[Path]) -> Option<Vec<Path>> {
+        let longest = usize::from(self.settings.k) + 2;
+        let near = |path: &Path| match path[0] == self.me {
+            true => path[..longest.min(path.len())].to_vec(),
+            false => path[path.len().saturating_sub(longest)..].to_vec(),
+        };
+        let segments: BTreeSet<_> = paths.iter().filter(|path| path.len() >= 3).map(near).collect();
+        let named = |router| segments.iter().any(|segment| segment.contains(router));
+        paths.iter().flatten().all(named).then(|| segments.into_iter().collect())
     }
 
     /// Every path that the connection to a peer may take, there and back.

@@ -1,0 +1,44 @@
+//! Many seeded runs: `campaign K FIRST_SEED RUNS [TOPOLOGY]`. One run prints its scenario too.
+
+use std::{error::Error, process::ExitCode};
+
+use fatih_plan::Network;
+use fatih_sim::{Scenario, random_network, run};
+
+fn main() -> Result<ExitCode, Box<dyn Error>> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let [k, first, runs, file @ ..] = &arguments[..] else {
+        return Err("usage: campaign K FIRST_SEED RUNS [TOPOLOGY]".into());
+    };
+    let (k, first, runs): (u8, u64, u64) = (k.parse()?, first.parse()?, runs.parse()?);
+    let given = file.first().map(Network::read).transpose()?;
+    let (mut totals, mut flood_ms) = ([0; 4], 0);
+    for seed in first..first + runs {
+        let random = random_network(seed);
+        let network = given.as_ref().unwrap_or(&random);
+        let scenario = Scenario::random(network, k, seed);
+        let report = run(network, &scenario);
+        let found = [
+            report.false_suspicions.len(),
+            report.missed.len(),
+            report.unwatched.len(),
+            report.caught.len(),
+        ];
+        if found[0] + found[1] > 0 || runs == 1 {
+            println!(
+                "seed {seed}: missed {:?} of {:?}, {:?}; false: {:?}",
+                report.missed,
+                scenario.faulty,
+                scenario.settings.summary,
+                report.false_suspicions.first()
+            );
+        }
+        totals.iter_mut().zip(found).for_each(|(total, found)| *total += found);
+        flood_ms = flood_ms.max(report.flood_ms);
+    }
+    let [false_suspicions, missed, unwatched, caught] = totals;
+    println!(
+        "{runs} runs, k = {k}: {false_suspicions} false suspicions; {caught} caught, {missed} missed, {unwatched} unwatched; floods took up to {flood_ms} ms"
+    );
+    Ok(ExitCode::from(u8::from(false_suspicions + missed > 0)))
+}

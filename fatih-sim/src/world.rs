@@ -1,0 +1,411 @@
+//! The clock, the links, and the judgement of a run.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    sync::Arc,
+};
+
+use fatih_core::{
+    event::Event,
+    identity::{Member, Roster, RouterId, SigningKey},
+    message::Message,
+    node::{Action, Node, Setup},
+    round::LinkState,
+    routing::Cache,
+    segment::{Bundle, BundleId},
+    suspicion::{Kind, Suspicion},
+    time::{Time, WallTime},
+    topology::{Area, Claim, Database},
+};
+use fatih_plan::Network;
+
+use crate::{
+    Dice, Harm, Liar, Lie, Scenario, mix,
+    router::{Packet, Router},
+};
+
+const MS: u64 = 1_000_000;
+const STEP: u64 = 10 * MS;
+/// When the faults begin, the cost changes, and harm starts to count as having to be caught.
+const FAULTS: u64 = 3_000 * MS;
+const RECOST: u64 = 4_000 * MS;
+const SETTLED: u64 = 9_000 * MS;
+/// The harmed packets of one bundle that must be caught.
+const ENOUGH: u64 = 40;
+
+/// What came of a run.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// The packets that correct routers validated.
+    pub validated: u64,
+    /// Suspicions in correct routers' logs that name no faulty router.
+    pub false_suspicions: Vec<Suspicion>,
+    /// The routers that harmed traffic and that every correct agent suspects.
+    pub caught: BTreeSet<usize>,
+    /// Those that harmed a bundle with correct ends, and that some correct agent does not suspect.
+    pub missed: BTreeSet<usize>,
+    /// Those that went unsuspected within a documented limit: no bundle with correct ends holds
+    /// the traffic, or the delay was there before the bundle.
+    pub unwatched: BTreeSet<usize>,
+    /// The kinds that correct routers reported.
+    pub kinds: BTreeSet<Kind>,
+    /// The longest that a correct router's suspicion took to reach every other, in milliseconds.
+    pub flood_ms: u64,
+    /// The correct routers' events.
+    pub events: Vec<Event>,
+}
+
+enum Happening {
+    Arrival { from: usize, packet: Packet },
+    Departure(Packet),
+    Message { from: usize, message: Box<Message> },
+    Database(Database),
+}
+
+struct World<'a> {
+    scenario: &'a Scenario,
+    routers: Vec<Router>,
+    numbers: BTreeMap<RouterId, usize>,
+    /// By time and order of making: the router, and what happens there.
+    agenda: BTreeMap<(u64, u64), (usize, Happening)>,
+    made: u64,
+    connected: BTreeSet<(usize, usize)>,
+    wanted: BTreeMap<usize, BTreeSet<RouterId>>,
+    /// For each router, its harmed packets in each bundle with correct ends, and in all.
+    harmed: BTreeMap<usize, (BTreeMap<BundleId, u64>, u64)>,
+}
+
+/// Runs a scenario. The same one always gives the same report.
+pub fn run(network: &Network, scenario: &Scenario) -> Report {
+    let mut world = World::new(network, scenario);
+    for now in (0..scenario.seconds * 1000 * MS).step_by(STEP as usize) {
+        for (flow, &(from, to)) in (0..).zip(&scenario.flows) {
+            let host = |router| {
+                IpAddr::from(std::net::Ipv4Addr::from(u32::from(Network::hosts(router).addr()) + 1))
+            };
+            let number = u64::from(flow) << 32 | (now / STEP);
+            let packet = Packet {
+                source: host(from),
+                destination: host(to),
+                flow,
+                number,
+                content: number,
+                ttl: 64,
+                entered: Vec::new(),
+            };
+            world.plan(now + mix(number) % STEP, from, Happening::Departure(packet));
+        }
+        while let Some(next) = world.agenda.first_entry().filter(|next| next.key().0 <= now) {
+            let ((time, _), (at, happening)) = next.remove_entry();
+            world.happen(time, at, happening);
+        }
+        (0..world.routers.len()).for_each(|at| world.poll(now, at));
+    }
+    world.report()
+}
+
+impl<'a> World<'a> {
+    fn new(network: &Network, scenario: &'a Scenario) -> Self {
+        let (mut dice, cache, database) =
+            (Dice(mix(scenario.seed)), Cache::default(), network.database());
+        let ids: Vec<_> = (0..network.names().len()).map(Network::id).collect();
+        let mut seed = || std::array::from_fn(|_| dice.any() as u8);
+        let keys: Vec<_> = ids.iter().map(|_| Arc::new(SigningKey::from_seed(&seed()))).collect();
+        let member = |(id, key): (&RouterId, &Arc<SigningKey>)| {
+            (*id, Member { name: id.to_string(), keys: vec![key.public()], address: id.0.into() })
+        };
+        let roster = Arc::new(Roster(ids.iter().zip(&keys).map(member).collect()));
+        let router = |(at, key): (usize, &Arc<SigningKey>)| {
+            let (seed, settings) = (seed(), scenario.settings.clone());
+            let clock = (
+                1_000 * MS * (100 + u64::from(seed[0])) + MS * u64::from(seed[1]),
+                u64::from(seed[2]) % 100,
+            );
+            let setup = Setup {
+                router: ids[at],
+                key: key.clone(),
+                roster: roster.clone(),
+                settings,
+                seed,
+                memory: Default::default(),
+                cache: cache.clone(),
+            };
+            let mut node = Node::new(Time(clock.0), WallTime(0), setup);
+            node.handle_database(Some(database.clone()));
+            for link in network.links(at) {
+                node.handle_link(
+                    Time(clock.0),
+                    ids[link.to],
+                    LinkState { watched: true, ..LinkState::default() },
+                );
+            }
+            let mut liar = Liar::new(
+                scenario.faulty.get(&at).map_or(Lie::None, |faulty| faulty.1),
+                scenario.seed,
+            );
+            liar.forger = Some((ids[at], key.clone(), ids.clone()));
+            database
+                .values()
+                .filter(|_| scenario.faulty.contains_key(&at))
+                .for_each(|area| liar.doctor(area, ids[network.links(at)[0].to]));
+            let loads =
+                network.links(at).iter().map(|link| (ids[link.to], Default::default())).collect();
+            Router {
+                node,
+                liar,
+                clock,
+                plan: Default::default(),
+                slots: BTreeMap::new(),
+                counters: BTreeMap::new(),
+                loads,
+                prompted: true,
+                log: Vec::new(),
+            }
+        };
+        let mut world = Self {
+            scenario,
+            routers: keys.iter().enumerate().map(router).collect(),
+            numbers: ids.iter().copied().zip(0..).collect(),
+            agenda: BTreeMap::new(),
+            made: 0,
+            connected: BTreeSet::new(),
+            wanted: BTreeMap::new(),
+            harmed: BTreeMap::new(),
+        };
+        if let Some((from, to)) = scenario.recosted {
+            let recost = |area: &Area| {
+                let mut adverts = area.adverts().to_vec();
+                for advert in adverts
+                    .iter_mut()
+                    .filter(|advert| [ids[from], ids[to]].contains(&advert.author))
+                {
+                    if let Claim::Link { to: other, cost } = &mut advert.claim {
+                        *cost += if [ids[from], ids[to]].contains(other) { 5 } else { 0 };
+                    }
+                }
+                Arc::new(Area::new(false, adverts))
+            };
+            let changed: Database =
+                database.iter().map(|(&scope, area)| (scope, recost(area))).collect();
+            // The routers learn of it one by one, so packets loop and stray meanwhile.
+            (0..ids.len()).for_each(|at| {
+                world.plan(
+                    RECOST + dice.any() % (400 * MS),
+                    at,
+                    Happening::Database(changed.clone()),
+                )
+            });
+        }
+        world
+    }
+
+    fn plan(&mut self, time: u64, at: usize, happening: Happening) {
+        self.made += 1;
+        self.agenda.insert((time, self.made), (at, happening));
+    }
+
+    fn harm(&self, now: u64, at: usize) -> Harm {
+        self.scenario
+            .faulty
+            .get(&at)
+            .filter(|_| now >= FAULTS)
+            .map_or(Harm::None, |faulty| faulty.0)
+    }
+
+    fn happen(&mut self, now: u64, at: usize, happening: Happening) {
+        let router = &mut self.routers[at];
+        match happening {
+            Happening::Database(database) => router.node.handle_database(Some(database)),
+            Happening::Message { from, message } => {
+                router.node.handle_message(router.time(now), Network::id(from), *message);
+                router.prompted = true;
+            }
+            Happening::Arrival { from, mut packet } => {
+                router.observe(now, &mut packet, Network::id(from), false);
+                packet.ttl -= 1;
+                self.forward(now, at, packet);
+            }
+            Happening::Departure(mut packet) => {
+                let hops = router.plan.0.routing.next_hops(
+                    Network::id(at),
+                    packet.source,
+                    packet.destination,
+                );
+                let choice =
+                    mix(u64::from(packet.flow) << 16 | at as u64) as usize % hops.len().max(1);
+                if let Some(&next) = hops.get(choice).filter(|_| packet.ttl > 0) {
+                    router.observe(now, &mut packet, next, true);
+                    let to = self.numbers[&next];
+                    let latency = 100_000 + mix(self.scenario.seed ^ (at * to) as u64) % (2 * MS);
+                    self.plan(now + latency, to, Happening::Arrival { from: at, packet });
+                }
+            }
+        }
+    }
+
+    fn forward(&mut self, now: u64, at: usize, mut packet: Packet) {
+        let me = Network::id(at);
+        let transit = !self.routers[at]
+            .plan
+            .0
+            .routing
+            .next_hops(me, packet.source, packet.destination)
+            .is_empty();
+        let harm = match self.harm(now, at) {
+            harm if transit
+                && (harm == Harm::Delay || (packet.number + at as u64).is_multiple_of(10)) =>
+            {
+                harm
+            }
+            _ => Harm::None,
+        };
+        if harm != Harm::None && (SETTLED..(self.scenario.seconds - 2) * 1000 * MS).contains(&now) {
+            let correct =
+                |router: &RouterId| !self.scenario.faulty.contains_key(&self.numbers[router]);
+            // An open bundle shows only what goes missing, and one that began after the fault
+            // takes a constant delay for its floor.
+            let young = harm == Harm::Delay && self.scenario.recosted.is_some();
+            let judged = |bundle: &&Arc<Bundle>| {
+                bundle.middles().contains(&me)
+                    && bundle.firsts().iter().chain(&bundle.lasts()).all(correct)
+                    && !(young || bundle.open && harm == Harm::Replay)
+            };
+            let bundles: Vec<_> =
+                packet.entered.iter().filter(judged).map(|bundle| bundle.id).collect();
+            let harmed = self.harmed.entry(at).or_default();
+            harmed.1 += 1;
+            bundles.into_iter().for_each(|id| *harmed.0.entry(id).or_default() += 1);
+        }
+        let mut wait = 0;
+        match harm {
+            Harm::None => {}
+            Harm::Drop | Harm::Block => return,
+            Harm::Modify => packet.content = mix(packet.content),
+            Harm::Replay => self.plan(now + 1000, at, Happening::Departure(packet.clone())),
+            Harm::Reorder => wait = 40 * MS,
+            Harm::Delay => wait = 300 * MS,
+        }
+        self.plan(now + wait, at, Happening::Departure(packet));
+    }
+
+    /// Whether the one path that a connection takes, there or back, has a router that blocks it.
+    fn blocked(&self, now: u64, a: usize, b: usize) -> bool {
+        let blocks = |at: usize| self.harm(now, at) == Harm::Block;
+        let on_way = |(mut at, to): (usize, usize)| {
+            let (source, destination) = (Network::id(at).0.into(), Network::id(to).0.into());
+            (0..32).any(|_| {
+                let hops =
+                    self.routers[at].plan.0.routing.next_hops(Network::id(at), source, destination);
+                at = hops.first().map_or(to, |next| self.numbers[next]);
+                at != to && blocks(at)
+            })
+        };
+        // Neighbours connect over their link.
+        self.scenario.faulty.keys().any(|&at| blocks(at))
+            && !self.routers[a].loads.contains_key(&Network::id(b))
+            && [(a, b), (b, a)].into_iter().any(on_way)
+    }
+
+    fn poll(&mut self, now: u64, at: usize) {
+        let tick = (now / STEP + at as u64).is_multiple_of(5);
+        let router = &mut self.routers[at];
+        if !(std::mem::take(&mut router.prompted) || tick || router.node.is_waiting()) {
+            return;
+        }
+        let time = router.time(now);
+        router
+            .loads
+            .iter()
+            .for_each(|(&neighbour, &load)| router.node.handle_load(time, neighbour, load));
+        let counts = |slot| router.counters.get(&slot).copied().unwrap_or_default();
+        let actions = router.node.poll(time, WallTime((time.0 / MS) as i64), &counts);
+        for action in router.liar.rewrite(time, actions) {
+            match action {
+                Action::Send { to, message } => {
+                    let to = self.numbers[&to];
+                    if !self.blocked(now, at, to) {
+                        self.plan(
+                            now + STEP,
+                            to,
+                            Happening::Message { from: at, message: Box::new(message) },
+                        );
+                    }
+                }
+                Action::Connect(wanted) => _ = self.wanted.insert(at, wanted),
+                Action::Disconnect(peer) => {
+                    let peer = self.numbers[&peer];
+                    self.connected.remove(&(at.min(peer), at.max(peer)));
+                    self.routers[peer].node.handle_disconnected(Network::id(at));
+                }
+                Action::Classify { plan, slots } => self.routers[at].plan = (plan, slots),
+                Action::Record { slot, how } => _ = self.routers[at].slots.insert(slot, how),
+                Action::Log(event) => self.routers[at].log.push((now, event)),
+                Action::Save(_) | Action::Respond(_) | Action::Warn(_) => {}
+            }
+        }
+        let wanted = self.wanted.get(&at).into_iter().flatten().filter(|_| tick);
+        for peer in wanted.map(|peer| self.numbers[peer]).collect::<Vec<_>>() {
+            let pair = (at.min(peer), at.max(peer));
+            if !self.connected.contains(&pair) && !self.blocked(now, at, peer) {
+                self.connected.insert(pair);
+                for (end, other) in [(at, peer), (peer, at)] {
+                    let router = &mut self.routers[end];
+                    router.node.handle_connected(router.time(now), Network::id(other));
+                    router.prompted = true;
+                }
+            }
+        }
+    }
+
+    fn report(self) -> Report {
+        let is_faulty =
+            |router: &RouterId| self.scenario.faulty.contains_key(&self.numbers[router]);
+        let correct = || {
+            (0..)
+                .zip(&self.routers)
+                .filter(|(at, _)| !self.scenario.faulty.contains_key(at))
+                .map(|(_, router)| router)
+        };
+        let mut report = Report::default();
+        let mut first_heard = BTreeMap::new();
+        let mut named_everywhere: BTreeSet<_> = self.numbers.keys().copied().collect();
+        for router in correct() {
+            report.validated += router
+                .node
+                .status()
+                .bundles
+                .iter()
+                .map(|bundle| bundle.tally.sent.min(1 << 20))
+                .sum::<u64>();
+            let (mut named, mut seen) = (BTreeSet::<RouterId>::new(), BTreeSet::new());
+            for (time, event) in &router.log {
+                report.events.push(event.clone());
+                let Event::Suspicion(signed) = event else { continue };
+                let suspicion = &signed.suspicion;
+                named.extend(suspicion.segments.iter().flatten());
+                if !suspicion.segments.iter().flatten().any(is_faulty) {
+                    report.false_suspicions.push(suspicion.clone());
+                }
+                if !is_faulty(&suspicion.reporter) && seen.insert(suspicion.id) {
+                    report.kinds.extend(&suspicion.kinds);
+                    let times = first_heard.entry(suspicion.id).or_insert((*time, *time));
+                    *times = (times.0.min(*time), times.1.max(*time));
+                }
+            }
+            named_everywhere.retain(|router| named.contains(router));
+        }
+        report.flood_ms =
+            first_heard.values().map(|(first, last)| (last - first) / MS).max().unwrap_or(0);
+        for (&at, (bundles, all)) in self.harmed.iter().filter(|(_, harmed)| harmed.1 >= ENOUGH) {
+            if named_everywhere.contains(&Network::id(at)) {
+                report.caught.insert(at);
+            } else if bundles.values().any(|&count| count >= ENOUGH) {
+                report.missed.insert(at);
+            } else if bundles.values().sum::<u64>() < *all {
+                report.unwatched.insert(at);
+            }
+        }
+        report
+    }
+}

@@ -1,0 +1,120 @@
+use std::{fs, thread::sleep, time::Duration};
+
+use fatih_lab::{Fault, Ip, Lab, Result, Signal, Topology};
+use fatih_tests::{THERE, accurate, secs, suspected};
+
+use crate::{AROUND, COST, SEGMENT, as_it_was, attack, everything, takes, udp};
+
+fn raised(lab: &Lab) -> Result<usize> {
+    Ok(lab.frr("r1").running_config()?.matches("cost 65534").count())
+}
+
+#[test]
+fn clearing_puts_back_both_families_costs_even_if_there_were_none() -> Result<()> {
+    let diamond = Topology::diamond().ip(Ip::Both).change_link("r1", "r2", |link| link.auto_cost());
+    let lab = diamond.config(COST).start()?;
+    let saved = || {
+        anyhow::Ok(
+            fs::read_dir(lab.frr("r1").vty_dir())?
+                .flatten()
+                .filter(|f| f.path().extension() == Some("conf".as_ref()))
+                .map(|f| fs::read(f.path()).ok())
+                .collect::<Vec<_>>(),
+        )
+    };
+    let (before, files) = (everything(&lab)?, saved()?);
+    let (_traffic, fault) = attack(&lab)?;
+    takes(&lab, &AROUND, 4)?;
+    lab.wait_until("IPv6 to move", secs(2), || Ok(lab.path6("h1", "h2")? == AROUND))?;
+    assert_eq!((raised(&lab)?, saved()?), (2, files));
+    fault.heal()?;
+    // Clearing at the other end ends it everywhere.
+    let id = suspected(&lab, "r3", &THERE, "loss", secs(1))?.id;
+    lab.agent("r3").fatih(&["clear", &id])?;
+    as_it_was(&lab, &before)?;
+    lab.agent("r1").wait_event("restored", secs(1))?;
+    lab.agents().try_for_each(|agent| {
+        agent.wait_status("no suspicion", secs(2), |status| status.suspicions.is_empty()).map(drop)
+    })
+}
+
+#[test]
+fn a_cost_survives_restarts_and_yields_to_the_operator() -> Result<()> {
+    let lab = Topology::diamond().config(COST).start()?;
+    let _attack = attack(&lab)?;
+    takes(&lab, &AROUND, 4)?;
+    lab.frr("r1").restart(Signal::SIGTERM)?;
+    lab.wait_until("the cost to be raised again", secs(15), || Ok(raised(&lab)? == 1))?;
+    sleep(secs(2));
+    lab.link("r1", "r2").set_cost(77)?;
+    lab.agent("r1").wait_stderr("changed by hand", secs(5))?;
+    lab.agent("r1").fatih(&["clear", "--all"])?;
+    assert!(lab.frr("r1").running_config()?.contains("ip ospf cost 77"));
+    accurate(&lab, &["r2"])
+}
+
+#[test]
+fn probation_doubles_the_hold_and_the_command_hears_every_event() -> Result<()> {
+    let heard = tempfile::NamedTempFile::new()?;
+    let command = format!("hold = \"3s\"\ncommand = [\"tee\", \"-a\", {:?}]", heard.path());
+    let lab = Topology::diamond()
+        .config(COST)
+        .router("r1", |r1| r1.config(&format!("[response]\n{command}")))
+        .start()?;
+    let _attack = attack(&lab)?;
+    takes(&lab, &AROUND, 4)?;
+    assert_eq!(lab.agent("r1").wait_event("cleared", secs(5))?.json["reason"], "expired");
+    takes(&lab, &THERE, 3)?;
+    let repeat = |event: &fatih_lab::Event| event.reporter == "r1" && event.json["hold"] == 6;
+    lab.agent("r1").wait_event_where("suspicion", secs(25), repeat)?;
+    takes(&lab, &AROUND, 3)?;
+    lab.wait_until("the command to have the log", secs(3), || {
+        Ok(fs::read(&heard)? == fs::read(lab.agent("r1").log_path())?)
+    })
+}
+
+#[test]
+fn with_no_other_way_or_no_room_the_traffic_stays() -> Result<()> {
+    for (topology, config, reason) in [
+        (Topology::line(3), SEGMENT.to_owned(), "no-way"),
+        (Topology::diamond(), format!("{COST}limit = 0"), "limit"),
+    ] {
+        let lab = topology.config(&config).start()?;
+        let before = everything(&lab)?;
+        let _attack = attack(&lab)?;
+        assert_eq!(lab.agent("r1").wait_event("response", secs(4))?.json["reason"], reason);
+        assert_eq!(everything(&lab)?, before);
+    }
+    Ok(())
+}
+
+#[test]
+fn fifty_kills_around_responses_leave_nothing_behind() -> Result<()> {
+    for (mode, seed) in [(COST, 7u64), (SEGMENT, 11)] {
+        let lab = Topology::diamond().config(mode).start()?;
+        let before = everything(&lab)?;
+        let (_traffic, fault) =
+            (lab.traffic(udp("h1", "h2"))?, lab.fault("r2", Fault::drop().percent(5.0))?);
+        let r1 = lab.agent("r1");
+        suspected(&lab, "r1", &THERE, "loss", secs(5))?;
+        for kill in 0..25 {
+            r1.kill()?;
+            // Now and then its changes vanish meanwhile, so that kills also hit it making them.
+            if kill % 6 == 3 && mode == COST {
+                lab.frr("r1").restart(Signal::SIGKILL)?;
+            } else if kill % 3 == 0 {
+                lab.node("r1").sh("ip rule flush protocol 241")?;
+            }
+            r1.start()?;
+            sleep(Duration::from_millis(100 + (seed * kill * 37) % 700));
+        }
+        takes(&lab, &AROUND, 30)?;
+        fault.heal()?;
+        lab.agent("r3").fatih(&["clear", "--all"])?;
+        r1.kill()?;
+        r1.fatih(&["undo"])?;
+        as_it_was(&lab, &before)?;
+        accurate(&lab, &["r2"])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+use std::thread::sleep;
+
+use fatih_lab::{Fault, Ip, Result, Topology};
+use fatih_tests::{THERE, accurate, quiet, secs, suspected};
+
+use crate::{AROUND, SEGMENT, as_it_was, attack, everything, takes, udp};
+
+#[test]
+fn only_the_suspected_segment_is_left_and_the_detour_is_validated() -> Result<()> {
+    let lab = Topology::diamond()
+        .ip(Ip::Both)
+        .link("r2", "r5")
+        .host("h5", "r5")
+        .config(SEGMENT)
+        .start()?;
+    let before = everything(&lab)?;
+    let bystander = lab.traffic(udp("h1", "h5"))?;
+    let (traffic, fault) = attack(&lab)?;
+    takes(&lab, &AROUND, 4)?;
+    let dropped = fault.count()?;
+    lab.wait_until("IPv6 to move", secs(1), || Ok(lab.path6("h1", "h2")? == AROUND))?;
+    assert_eq!(lab.path("h1", "h5")?, ["r1", "r2", "r5"]);
+    assert_eq!(lab.path("h2", "h1")?, ["r3", "r2", "r1"]);
+    lab.agent("r1").wait_status("the detour to be judged", secs(15), |s| {
+        s.segment(&AROUND).is_ok_and(|s| s.counts.sent > 3000)
+    })?;
+    // Nothing is lost to a loop, or after the move.
+    assert_eq!(
+        (fault.heal()?, traffic.stop()?.lost(), bystander.stop()?.lost()),
+        (dropped, dropped, 0)
+    );
+    assert_eq!(lab.agent("r4").suspicions()?.len(), 2);
+
+    lab.agent("r1").fatih(&["clear", "--all"])?;
+    as_it_was(&lab, &before)?;
+    accurate(&lab, &["r2"])
+}
+
+#[test]
+fn a_detour_that_turns_back_makes_no_loop_and_follows_ospf() -> Result<()> {
+    // r0's way to h2 is over r1, and r1's only other way is back over r0.
+    let ring = Topology::line(3)
+        .link("r1", "r0")
+        .link_with("r0", "r4", |link| link.cost(30))
+        .link("r4", "r3");
+    let lab = ring.config(SEGMENT).start()?;
+    let (traffic, fault) = attack(&lab)?;
+    takes(&lab, &["r1", "r0", "r4", "r3"], 4)?;
+    sleep(secs(6));
+    assert_eq!(traffic.stop()?.lost(), fault.heal()?);
+
+    // The detour follows OSPF, and gives way when there is no other path.
+    lab.link("r0", "r4").down()?;
+    takes(&lab, &THERE, 10)?;
+    lab.link("r0", "r4").up()?;
+    takes(&lab, &["r1", "r0", "r4", "r3"], 20)?;
+    accurate(&lab, &["r2"])
+}
+
+#[test]
+fn a_detour_that_needs_a_router_without_an_agent_falls_back_to_cost() -> Result<()> {
+    let ring = Topology::line(3)
+        .link("r1", "r0")
+        .link_with("r0", "r4", |link| link.cost(30))
+        .link("r4", "r3");
+    let lab = ring.router("r0", |r0| r0.agent(false)).config(SEGMENT).start()?;
+    let _attack = attack(&lab)?;
+    let response = lab.agent("r1").wait_event("response", secs(4))?;
+    assert_eq!(
+        (&response.json["action"], &response.json["reason"]),
+        (&"cost".into(), &"needs-agent".into())
+    );
+    takes(&lab, &["r1", "r0", "r4", "r3"], 3)
+}
+
+#[test]
+fn a_router_that_attacks_every_path_ends_up_with_no_transit() -> Result<()> {
+    let (spokes, mut wheel) = (["a", "b", "c"], Topology::new());
+    for (at, spoke) in spokes.iter().enumerate() {
+        wheel = wheel
+            .link(spoke, "hub")
+            .link_with(spoke, spokes[(at + 1) % 3], |link| link.cost(50))
+            .host(&format!("h{spoke}"), spoke);
+    }
+    let lab = wheel.config(SEGMENT).start()?;
+    let pairs =
+        [("ha", "hb"), ("hb", "ha"), ("ha", "hc"), ("hc", "ha"), ("hb", "hc"), ("hc", "hb")];
+    let _traffic = pairs
+        .iter()
+        .map(|(from, to)| lab.traffic(udp(from, to).rate(300)))
+        .collect::<Result<Vec<_>>>()?;
+    quiet(&lab, &["a", "hub", "b"], 300)?;
+    let _fault = lab.fault("hub", Fault::drop().percent(10.0))?;
+    for (from, to) in pairs {
+        lab.wait_until("the hub to be left", secs(20), || Ok(lab.path(from, to)?.len() == 2))?;
+        assert_eq!(lab.traffic(udp(from, to).count(100))?.wait()?.lost(), 0);
+    }
+    suspected(&lab, "a", &["a", "hub", "b"], "loss", secs(1))?;
+    accurate(&lab, &["hub"])
+}

@@ -1,0 +1,76 @@
+use fatih_lab::{Fault, Result, Router, Scope, Topology};
+use fatih_tests::{THERE, accurate, quiet, secs, segment, settled, suspected};
+
+use crate::{AROUND, SEGMENT, takes, udp};
+
+const K2: &str = "[detect]\nk = 2\n";
+const LONG: [&str; 4] = ["r1", "r2", "r3", "r4"];
+
+fn lying(lie: &'static str) -> impl Fn(Router) -> Router {
+    move |router| router.program(env!("CARGO_BIN_EXE_fatih-liar")).env("FATIH_LIE", lie)
+}
+
+#[test]
+fn two_adjacent_colluders_are_caught_and_routed_around() -> Result<()> {
+    let line = Topology::line(4)
+        .link_with("r1", "r6", |l| l.cost(25))
+        .link_with("r6", "r4", |l| l.cost(25));
+    let line = line.link("r2", "r5").host("h5", "r5").config(K2).config(SEGMENT);
+    // r3 drops. r2 judges the one short segment around it, and finds nothing.
+    let liar = |router| lying("cover")(router).config("[response]\nmode = \"log\"");
+    let lab = line.router("r2", liar).router("r3", liar).start()?;
+    let _traffic = lab.traffic(udp("h1", "h2"))?;
+    quiet(&lab, &LONG, 1000)?;
+    let _fault = lab.fault("r3", Fault::drop().percent(2.0))?;
+    takes(&lab, &["r1", "r6", "r4"], 4)?;
+    suspected(&lab, "r4", &LONG, "loss", secs(1))?;
+    assert_eq!(lab.agent("r4").status()?.segment(&LONG[1..])?.counts.lost, 0);
+    assert_eq!(lab.path("h1", "h5")?, ["r1", "r2", "r5"]);
+    accurate(&lab, &["r3"])
+}
+
+#[test]
+fn an_end_that_covers_for_a_router_hides_it_from_one_segment_only() -> Result<()> {
+    let lab = Topology::line(4).config(K2).router("r1", lying("cover")).start()?;
+    let _traffic = lab.traffic(udp("h1", "h2"))?;
+    quiet(&lab, &LONG, 1000)?;
+    let _fault = lab.fault("r3", Fault::drop().percent(2.0))?;
+    suspected(&lab, "r4", &LONG[1..], "loss", secs(4))?;
+    assert_eq!(lab.agent("r4").status()?.segment(&LONG)?.counts.lost, 0);
+    accurate(&lab, &["r3"])
+}
+
+#[test]
+fn false_summaries_move_only_traffic_through_the_liar() -> Result<()> {
+    let diamond = Topology::diamond().link("r2", "r5").host("h5", "r5").config(SEGMENT);
+    let lab = diamond.router("r3", lying("deny")).start()?;
+    let _traffic = [lab.traffic(udp("h1", "h2").rate(300))?, lab.traffic(udp("h1", "h5"))?];
+    suspected(&lab, "r1", &THERE, "loss", secs(10))?;
+    assert!(settled(&lab, &["r1", "r2", "r5"])?.counts.sent > 1000);
+    assert_eq!(lab.path("h1", "h5")?, ["r1", "r2", "r5"]);
+    accurate(&lab, &["r3"])
+}
+
+#[test]
+fn an_end_that_is_always_blind_is_suspected_of_evasion() -> Result<()> {
+    let lab = Topology::line(3).router("r3", lying("overrun")).agents_stopped().start()?;
+    lab.agents().try_for_each(|agent| agent.start())?;
+    lab.agent("r1")
+        .wait_event_where("blind", secs(20), |event| event.json["reason"] == "overrun")?;
+    assert_eq!(segment(&lab, &THERE)?.state, "blind");
+    suspected(&lab, "r1", &THERE, "evasion", secs(70)).map(drop)
+}
+
+#[test]
+fn a_blocked_exchange_is_suspected_and_an_agent_that_was_down_catches_up() -> Result<()> {
+    let lab = Topology::diamond().link("r4", "r5").config(SEGMENT).start()?;
+    let _traffic = lab.traffic(udp("h1", "h2").rate(100))?;
+    quiet(&lab, &THERE, 100)?;
+    lab.agent("r5").stop()?;
+    let _fault = lab.fault("r2", Fault::drop().scope(Scope::Exchange))?;
+    let suspicion = suspected(&lab, "r1", &THERE, "exchange", secs(20))?;
+    takes(&lab, &AROUND, 3)?;
+    lab.agent("r5").start()?;
+    lab.agent("r5").wait_event_where("suspicion", secs(10), |event| event.id == suspicion.id)?;
+    accurate(&lab, &["r2"])
+}

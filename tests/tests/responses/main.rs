@@ -1,0 +1,47 @@
+//! What is done about a suspicion, how it is undone, and what liars can make of it.
+
+mod cost;
+mod detours;
+mod liars;
+
+use fatih_lab::{ActiveFault, Fault, Flow, Lab, Result, Traffic};
+use fatih_tests::{THERE, quiet, secs};
+
+const COST: &str = "[response]\nmode = \"cost\"\n";
+const SEGMENT: &str = "[response]\nmode = \"segment\"\n";
+const AROUND: [&str; 3] = ["r1", "r4", "r3"];
+
+fn udp(from: &str, to: &str) -> Traffic {
+    Traffic::udp(from, to).rate(1000).duration(secs(150))
+}
+
+/// Validates traffic from h1 to h2, and then has r2 drop some of it.
+fn attack(lab: &Lab) -> Result<(Flow, ActiveFault)> {
+    let traffic = lab.traffic(udp("h1", "h2"))?;
+    quiet(lab, &THERE, 500)?;
+    Ok((traffic, lab.fault("r2", Fault::drop().to("h2").percent(2.0))?))
+}
+
+fn takes(lab: &Lab, path: &[&str], seconds: u64) -> Result<()> {
+    let what = format!("traffic to take {}", path.join("-"));
+    lab.wait_until(&what, secs(seconds), || {
+        Ok(lab.path("h1", "h2").is_ok_and(|found| found == path))
+    })
+}
+
+/// Every router's rules, routes and running configuration.
+fn everything(lab: &Lab) -> Result<String> {
+    let of = |router| {
+        let kernel = "ip rule; ip -6 rule; for v in 4 6; do ip -$v route show table all | sed 's/nhid [0-9]* //' | sort; done";
+        Ok(lab.node(router).sh(kernel)? + &lab.frr(router).running_config()?)
+    };
+    lab.routers().map(of).collect()
+}
+
+fn as_it_was(lab: &Lab, before: &str) -> Result<()> {
+    let restored =
+        lab.wait_until("all to be as it was", secs(15), || Ok(everything(lab)? == before));
+    let after = everything(lab)?;
+    assert_eq!(after.lines().find(|line| !before.contains(line)), None);
+    restored
+}
