@@ -74,7 +74,7 @@ pub(crate) fn check_privileges() -> Result<()> {
     let missing: Vec<_> = needs.iter().filter(|need| !need.1).map(|need| need.0).collect();
     anyhow::ensure!(
         missing.is_empty(),
-        "missing the privileges to watch packets: {}; run as root, or with the systemd unit, which grants them",
+        "missing the privileges to watch packets: {}; run as root, or grant them",
         missing.join(", ")
     );
     Ok(())

@@ -111,10 +111,7 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
         Command::Status => {
             let socket = config()?.socket;
             let absent = || {
-                format!(
-                    "no agent is running at {}; start it with `fatih run` or `systemctl start fatih`",
-                    socket.display()
-                )
+                format!("no agent is running at {}; start it with `fatih run`", socket.display())
             };
             let status: Status =
                 control::request(&socket, &Request::Status)?.with_context(absent)?;
