@@ -280,6 +280,8 @@ impl<'a> World<'a> {
         let mut wait = 0;
         match harm {
             Harm::None => {}
+            // A packet in a passing loop would double at every turn.
+            Harm::Replay if packet.ttl < 48 => {}
             Harm::Drop | Harm::Block => return,
             Harm::Modify => packet.content = mix(packet.content),
             Harm::Replay => self.plan(now + 1000, at, Happening::Departure(packet.clone())),
