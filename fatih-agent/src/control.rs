@@ -30,6 +30,8 @@ const LONGEST_REQUEST: u64 = 1024;
 #[serde(tag = "command", rename_all = "kebab-case")]
 pub enum Request {
     Status,
+    /// What the page shows.
+    View,
     /// Ends one suspicion, or all of this router's.
     Clear {
         id: Option<u32>,

@@ -76,6 +76,10 @@ impl PrivateKey {
             "others can read the private key {shown} (mode {:o}); run `chmod 600 {shown}`",
             mode & 0o777
         );
+        ensure!(
+            !fs::File::open(path).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied),
+            "no permission for the key {shown}; run as root, or if this is the service, run `chown fatih {shown}`"
+        );
         let text = fatih_text::read(path, 1024)?;
         let mut words = text.split_whitespace();
         let (Some(PRIVATE), Some(Ok(version))) =

@@ -5,6 +5,7 @@ mod cli;
 mod config;
 mod control;
 mod daemon;
+mod doctor;
 pub mod frr;
 mod http;
 mod kernel;

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{ErrorKind, Write},
+    os::unix::fs::{MetadataExt, fchown},
     path::{Path, PathBuf},
 };
 
@@ -24,7 +25,8 @@ struct Versioned<T> {
 
 pub struct StateDir {
     path: PathBuf,
-    _lock: File,
+    /// Holds the lock.
+    folder: File,
 }
 
 impl StateDir {
@@ -40,7 +42,7 @@ impl StateDir {
         // The folder itself is locked, so that root leaves no file that the agent's user cannot open.
         let lock = File::open(path).with_context(failed)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: lock })),
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), folder: lock })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).with_context(failed),
         }
@@ -70,10 +72,12 @@ impl StateDir {
         let write = || {
             _ = fs::remove_file(&draft);
             let mut file = File::create(&draft)?;
+            // What root writes in `fatih undo`, the agent's user must be able to read.
+            _ = fchown(&file, Some(self.folder.metadata()?.uid()), None);
             file.write_all(&serde_json::to_vec(&Versioned { v: VERSION, state })?)?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
-            File::open(&self.path)?.sync_all()
+            self.folder.sync_all()
         };
         write().with_context(|| format!("cannot write {}", path.display()))
     }

@@ -2,7 +2,11 @@
 
 pub mod rig;
 
-use std::time::Duration;
+use std::{
+    path::Path,
+    process::{Command, Stdio},
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use fatih_lab::{Event, Lab, Segment};
@@ -74,4 +78,14 @@ pub fn accurate(lab: &Lab, faulty: &[&str]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Runs a script with these arguments, and gives what it printed.
+pub fn sh(script: &str, arguments: &[&Path]) -> Result<String> {
+    let mut command = Command::new("sh");
+    command.args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"), "sh"]).args(arguments);
+    let output = command.stdin(Stdio::null()).output()?;
+    let [out, errors] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    ensure!(output.status.success(), "`{script}` failed:\n{out}{errors}");
+    Ok(out.into_owned())
 }

@@ -6,9 +6,7 @@
 mod sources;
 
 use std::{
-    env,
-    ffi::OsString,
-    fs,
+    env, fs,
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::Command,
@@ -18,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::{
     install::{self, Package},
-    shell::{self, answer, cargo, root},
+    shell::{self, answer, cargo, path_with, root, tools},
 };
 
 const TOOLCHAIN: &[Package] = &[
@@ -141,15 +139,6 @@ fn install_linker() -> Result<()> {
     shell::run(install.env("PATH", path_with(&[Path::new("/usr/lib/llvm-22/bin")])?))
 }
 
-fn path_with(first: &[&Path]) -> Result<OsString> {
-    let rest = env::var_os("PATH").unwrap_or_default();
-    Ok(env::join_paths(first.iter().map(PathBuf::from).chain(env::split_paths(&rest)))?)
-}
-
-fn tools() -> PathBuf {
-    root().join("target/tools")
-}
-
 fn build_folder() -> PathBuf {
-    root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into())).join("ebpf")
+    shell::target().join("ebpf")
 }

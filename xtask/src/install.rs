@@ -1,10 +1,15 @@
 //! Installs what a chore needs and the machine lacks.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path, process::Command};
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{answer, cargo, run};
+use crate::shell::{answer, cargo, run, tools};
 
 /// A Debian package, and a program or an absolute path that shows that it is there.
 pub type Package = (&'static str, &'static str);
@@ -17,7 +22,13 @@ const LAB: &[Package] = &[
     ("ethtool", "ethtool"),
 ];
 pub const TESTS: &[Package] = &[
-    ("qemu-system-x86", "qemu-system-x86_64"),
+    ("adduser", "adduser"),
+    ("binutils", "strip"),
+    ("chromium", "chromium"),
+    ("chromium-driver", "chromedriver"),
+    ("dpkg-dev", "dpkg-shlibdeps"),
+    ("procps", "sysctl"),
+    ("systemd", "/lib/systemd/systemd"),
     ("busybox-static", "busybox"),
     ("cpio", "cpio"),
     ("bgpdump", "bgpdump"),
@@ -25,9 +36,13 @@ pub const TESTS: &[Package] = &[
     ("traceroute", "traceroute"),
     ("iputils-ping", "ping"),
 ];
+/// Installed, QEMU would displace a newer `qemu-utils`, and Prometheus would start a server.
+pub const UNPACKED: &[&str] =
+    &["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios", "prometheus"];
 pub const BENCH: &[Package] =
     &[("pmacct", "pmacctd"), ("tcpdump", "tcpdump"), ("netsniff-ng", "trafgen")];
-pub const LINTS: &[Package] = &[("shellcheck", "shellcheck")];
+pub const LINTS: &[Package] =
+    &[("shellcheck", "shellcheck"), ("npm", "npm"), ("rubocop", "rubocop"), ("vagrant", "vagrant")];
 
 /// Debian asks this program before it starts a service that it has just installed.
 const SERVICE_POLICY: &str = "/usr/sbin/policy-rc.d";
@@ -47,7 +62,32 @@ pub fn for_lab(chore: &str, more: &[Package]) -> Result<()> {
 
 /// Installs those of `wanted` that are missing.
 pub fn packages(wanted: &[Package]) -> Result<()> {
-    let absent = missing(wanted);
+    install(&missing(wanted))
+}
+
+/// Unpacks packages into a folder of the checkout's, and installs only the libraries that they need.
+pub fn unpacked(packages: &[&str]) -> Result<PathBuf> {
+    let folder = tools().join("debian");
+    let list = folder.join("packages");
+    if fs::read_to_string(&list).is_ok_and(|done| done == packages.join(" ")) {
+        return Ok(folder);
+    }
+    eprintln!("Unpacking into {}: {}", folder.display(), packages.join(" "));
+    run(Command::new("apt-get").args(["update", "--quiet"]))?;
+    let needs = answer(Command::new("apt-cache").args(["depends", "--important"]).args(packages));
+    let needs = needs.context("apt does not know these packages")?;
+    let needs = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+    install(&Vec::from_iter(
+        needs.filter(|name| name.starts_with("lib") && !name.starts_with("libjs")),
+    ))?;
+    fs::create_dir_all(&folder)?;
+    let script = r#"apt-get download --quiet "$@"; for deb in *.deb; do dpkg-deb -x "$deb" .; done; rm ./*.deb"#;
+    run(Command::new("sh").args(["-ec", script, "sh"]).args(packages).current_dir(&folder))?;
+    fs::write(list, packages.join(" "))?;
+    Ok(folder)
+}
+
+fn install(absent: &[&str]) -> Result<()> {
     if absent.is_empty() {
         return Ok(());
     }
@@ -70,7 +110,7 @@ pub fn packages(wanted: &[Package]) -> Result<()> {
         command
     };
     run(&mut apt("update"))?;
-    without_starting_services(|| run(apt("install").arg("--no-install-recommends").args(&absent)))?;
+    without_starting_services(|| run(apt("install").arg("--no-install-recommends").args(absent)))?;
     if absent.contains(&"frr") && is_present("systemctl") {
         run(Command::new("systemctl").args(["disable", "frr.service"]))?;
         eprintln!("The system's FRR service is left off; the lab starts its own daemons.");

@@ -2,6 +2,7 @@
 
 mod ebpf;
 mod install;
+mod package;
 mod shell;
 
 use std::process::{Command, ExitCode};
@@ -44,7 +45,9 @@ enum Chore {
         #[arg(default_value_t = 1)]
         seed: u64,
     },
-    /// Runs rustfmt, clippy and shellcheck
+    /// Builds the Debian package
+    Package(package::Args),
+    /// Runs the linters of the Rust, shell, JavaScript and Ruby code
     Lint,
     /// Rebuilds the committed eBPF object
     Ebpf {
@@ -62,6 +65,7 @@ fn main() -> ExitCode {
         Chore::Soak { minutes, seed } => {
             measure("soak", &[], "soak", &[minutes.to_string(), seed.to_string()])
         }
+        Chore::Package(args) => package::build(args),
         Chore::Lint => lint(),
         Chore::Ebpf { check } => ebpf::run(check),
     });
@@ -84,6 +88,8 @@ fn test(args: &[String]) -> Result<()> {
     // `cargo test` builds a package's programs only for that package's own tests.
     run(cargo().args(["build", "--workspace", "--all-targets"]))?;
     let mut test = cargo();
+    let unpacked = install::unpacked(install::UNPACKED)?.join("usr/bin");
+    test.env("PATH", shell::path_with(&[&unpacked])?);
     if std::env::var_os("RUST_TEST_THREADS").is_none() {
         test.env("RUST_TEST_THREADS", TESTS_AT_ONCE);
     }
@@ -102,5 +108,18 @@ fn lint() -> Result<()> {
     install::component("clippy", "clippy")?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]))?;
-    run(Command::new("shellcheck").args(shell::scripts(shell::root())?))
+    run(Command::new("shellcheck").args(shell::scripts(shell::root())?))?;
+    let within = |folder: &str, line: &str| {
+        let mut words = line.split(' ');
+        let mut command = Command::new(words.next().unwrap_or_default());
+        run(command.args(words).current_dir(shell::root().join(folder)))
+    };
+    within("fatih-agent/page", "npm ci --no-audit --no-fund")?;
+    within("fatih-agent/page", "npm run lint")?;
+    within("vagrant", "rubocop --disable-pending-cops Vagrantfile")?;
+    // Any file will do for the package, which need not have been built.
+    within(
+        "vagrant",
+        "env FATIH_DEB=Vagrantfile VAGRANT_CHECKPOINT_DISABLE=1 vagrant validate --ignore-provider",
+    )
 }

@@ -2,6 +2,7 @@
 
 use std::{
     env,
+    ffi::OsString,
     fs::{self, File},
     io::Read,
     path::{Path, PathBuf},
@@ -13,6 +14,22 @@ use anyhow::{Context, Result, ensure};
 /// The top of the checkout.
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new("."))
+}
+
+/// Where cargo builds.
+pub fn target() -> PathBuf {
+    root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Where tools go that are not installed on the machine.
+pub fn tools() -> PathBuf {
+    root().join("target/tools")
+}
+
+/// `PATH`, with these folders before the others.
+pub fn path_with(first: &[&Path]) -> Result<OsString> {
+    let rest = env::var_os("PATH").unwrap_or_default();
+    Ok(env::join_paths(first.iter().map(PathBuf::from).chain(env::split_paths(&rest)))?)
 }
 
 /// The cargo that started this program, at the top of the checkout.

@@ -10,14 +10,14 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
 use crate::{
     BadInput, Interposer, PrivateKey,
     config::Config,
     control::{self, Request},
-    daemon, frr, keys,
+    daemon, doctor, frr, keys,
     report::{Status, VERSION, words},
     roster,
 };
@@ -44,6 +44,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
     },
+    /// Print this router's public key, for the roster
+    Pubkey,
     /// Run the agent in the foreground. SIGTERM stops it, and SIGHUP reloads the roster
     Run,
     /// Show the segments, suspicions, responses and coverage
@@ -56,10 +58,15 @@ enum Command {
     Undo,
     /// Check the configuration, the key and the roster, without privileges or FRR
     Check,
+    /// Check the kernel, FRR, hooks, firewall and peers, and name the fix for each fault
+    Doctor,
     /// Work out what a deployment would cost, from a topology file or the running FRR
     Plan(fatih_plan::Args),
     /// Check BGP routing information
     Audit(Box<fatih_audit::Args>),
+    /// Write man pages and shell completions under a folder such as /usr/local/share
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
 }
 
 /// Where results go.
@@ -100,10 +107,8 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
     let output = Output { json: cli.json, style: words::Style(colour) };
     let config = || Config::read(cli.config.as_deref());
     match cli.command {
-        Command::Keygen { out } => {
-            let key = keys::show(&PrivateKey::create(&out)?.public());
-            output.print(&json!({ "v": VERSION, "key": key }), || key.clone())?;
-        }
+        Command::Keygen { out } => show_public(&PrivateKey::create(&out)?, output)?,
+        Command::Pubkey => show_public(&PrivateKey::read(&config()?.key)?, output)?,
         Command::Run => {
             start_diagnostics();
             daemon::run(config()?, interposer)?;
@@ -111,7 +116,10 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
         Command::Status => {
             let socket = config()?.socket;
             let absent = || {
-                format!("no agent is running at {}; start it with `fatih run`", socket.display())
+                format!(
+                    "no agent is running at {}; start it with `systemctl start fatih` or `fatih run`",
+                    socket.display()
+                )
             };
             let status: Status =
                 control::request(&socket, &Request::Status)?.with_context(absent)?;
@@ -121,12 +129,24 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
         Command::Clear(args) => clear::run(args.request(), &config()?, output)?,
         Command::Undo => clear::run(Request::Undo, &config()?, output)?,
         Command::Check => check(&config()?, output)?,
+        Command::Doctor => {
+            let report = doctor::examine(&config()?)?;
+            output.print(&report, || words::doctor(&report, output.style))?;
+            return Ok(ExitCode::from(u8::from(!report.ok)));
+        }
+        Command::Manuals { share } => fatih_text::write_manuals(Cli::command(), &share)
+            .with_context(|| format!("cannot write under {}", share.display()))?,
         Command::Plan(args) => {
             return Ok(fatih_plan::run(&args, || frr::database(&config()?.frr.vty_dir)));
         }
         Command::Audit(args) => return Ok(fatih_audit::run(*args)),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn show_public(key: &PrivateKey, output: Output) -> Result<()> {
+    let key = keys::show(&key.public());
+    output.print(&json!({ "v": VERSION, "key": key }), || key.clone())
 }
 
 fn check(config: &Config, output: Output) -> Result<()> {

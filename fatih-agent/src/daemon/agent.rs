@@ -33,7 +33,7 @@ use crate::{
     config::Config,
     control::{Reply, Request},
     peers::{Directory, Line},
-    report::{self, Body, Facts, Status},
+    report::{self, Body, Facts, Status, View},
     roster,
     survey::Findings,
 };
@@ -229,7 +229,13 @@ impl Agent {
     ) -> Result<()> {
         let id = match request {
             Request::Status => {
-                _ = reply.send(Ok(serde_json::to_value(self.status()?)?));
+                _ = reply.send(Ok(serde_json::to_value(self.status(&self.parts.node.status())?)?));
+                return Ok(());
+            }
+            Request::View => {
+                let node = self.parts.node.status();
+                let view = View::new(self.status(&node)?, &node, &self.roster);
+                _ = reply.send(Ok(serde_json::to_value(view)?));
                 return Ok(());
             }
             Request::Clear { id } => id.map(SuspicionId),
@@ -253,8 +259,8 @@ impl Agent {
         Ok(())
     }
 
-    fn status(&self) -> Result<Status> {
-        let Parts { node, observer, effects, config, me, .. } = &self.parts;
+    fn status(&self, node: &fatih_core::status::Status) -> Result<Status> {
+        let Parts { observer, effects, config, me, .. } = &self.parts;
         let troubles = effects.troubles.borrow().clone();
         let interfaces = observer.interfaces(&report::namer(&self.roster));
         let unhooked = interfaces.iter().filter(|interface| interface.hook.is_none());
@@ -273,7 +279,7 @@ impl Agent {
             failures: &troubles.response,
             problems,
         };
-        Ok(Status::new(&node.status(), facts))
+        Ok(Status::new(node, facts))
     }
 
     fn log(&self, event: &Event) {

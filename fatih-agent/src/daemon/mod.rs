@@ -78,7 +78,7 @@ pub(crate) fn wall_clock() -> WallTime {
     )
 }
 
-fn runtime() -> Result<Runtime> {
+pub(crate) fn runtime() -> Result<Runtime> {
     Builder::new_current_thread().enable_all().build().context("cannot start the runtime")
 }
 
@@ -175,6 +175,7 @@ fn serve(
 ) -> Result<impl Future<Output = Result<()>> + use<>> {
     let peers = peers::listen(config.peers.port)?;
     let http = config.http.listen.map(crate::http::listen).transpose()?;
+    let sources = crate::http::Sources { inputs: inputs.clone(), log: config.log.clone() };
     let control = control::listen(&config.socket)?;
     let [terminate, interrupt, hang_up] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
@@ -187,7 +188,7 @@ fn serve(
             () = switchboard.clone().accept(peers) => {}
             () = switchboard.dial() => {}
             () = control::serve(control, inputs.clone()) => {}
-            () = crate::http::serve(http, inputs.clone()) => {}
+            () = crate::http::serve(http, sources) => {}
             () = reloads => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}

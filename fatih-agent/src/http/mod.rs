@@ -1,28 +1,51 @@
-//! The read-only HTTP port: the status as a page, and as metrics. It answers one GET and hangs up.
+//! The read-only HTTP port: the page, what it shows, and the metrics.
 
 mod metrics;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
+use hyper::{Method, Response, StatusCode, header, server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     sync::{Semaphore, mpsc::Sender},
+    task::spawn_blocking,
     time::{sleep, timeout},
 };
 
 use crate::{
     control::{self, Request},
     daemon::Input,
-    report::{Status, words},
+    log,
+    report::View,
 };
 
 const CONNECTIONS: usize = 16;
-const LONGEST_REQUEST: u64 = 8 << 10;
+const LONGEST_REQUEST: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Each request costs the main loop a snapshot, so they are spaced out.
 const SPACING: Duration = Duration::from_millis(20);
+/// The page may load nothing but its own parts.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+                      img-src data:; frame-ancestors 'none'";
+
+/// The page's parts: path, type and text.
+const PAGE: [(&str, &str, &str); 6] = [
+    ("/", "text/html", include_str!("../../page/index.html")),
+    ("/page.css", "text/css", include_str!("../../page/page.css")),
+    ("/page.js", "text/javascript", include_str!("../../page/page.js")),
+    ("/map.js", "text/javascript", include_str!("../../page/map.js")),
+    ("/layout.js", "text/javascript", include_str!("../../page/layout.js")),
+    ("/timeline.js", "text/javascript", include_str!("../../page/timeline.js")),
+];
+
+/// Where the answers come from.
+#[derive(Clone)]
+pub struct Sources {
+    pub inputs: Sender<Input>,
+    pub log: PathBuf,
+}
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     let bind = || {
@@ -33,48 +56,58 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     bind().with_context(|| format!("cannot listen on {address}; check http.listen"))
 }
 
-pub async fn serve(listener: Option<TcpListener>, inputs: Sender<Input>) {
+pub async fn serve(listener: Option<TcpListener>, sources: Sources) {
     let Some(listener) = listener else { return std::future::pending().await };
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
         if let (Ok((stream, _)), Ok(place)) =
             (listener.accept().await, room.clone().try_acquire_owned())
         {
-            let answering = timeout(PATIENCE, answer(stream, inputs.clone()));
-            tokio::spawn(async move { drop((answering.await, place)) });
+            let sources = sources.clone();
+            let service = service_fn(move |request: hyper::Request<_>| {
+                sources.clone().answer(request.method().clone(), request.uri().path().to_owned())
+            });
+            let connection = http1::Builder::new()
+                .keep_alive(false)
+                .max_buf_size(LONGEST_REQUEST)
+                .serve_connection(TokioIo::new(stream), service);
+            tokio::spawn(async move { drop((timeout(PATIENCE, connection).await, place)) });
         }
         sleep(SPACING).await;
     }
 }
 
-async fn answer(mut stream: TcpStream, inputs: Sender<Input>) -> Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(LONGEST_REQUEST)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let status = async {
-        let json = control::ask(&inputs, Request::Status).await.map_err(|error| anyhow!(error))?;
-        anyhow::Ok(serde_json::from_value::<Status>(json)?)
-    };
-    let (code, kind, body) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
-        ["GET", "/"] => ("200 OK", "text/html", page(&status.await?)),
-        ["GET", "/metrics"] => {
-            ("200 OK", "text/plain; version=0.0.4", metrics::render(&status.await?))
-        }
-        ["GET", _] => ("404 Not Found", "text/plain", "There is only / and /metrics.\n".into()),
-        _ => ("405 Method Not Allowed", "text/plain", "This port is read-only.\n".into()),
-    };
-    let head = format!(
-        "HTTP/1.1 {code}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\n\
-         Content-Security-Policy: default-src 'none'\r\nCache-Control: no-store\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    Ok(stream.write_all((head + &body).as_bytes()).await?)
-}
+impl Sources {
+    async fn answer(self, method: Method, path: String) -> Result<Response<String>> {
+        let (code, kind, body) = match &*path {
+            _ if ![Method::GET, Method::HEAD].contains(&method) => {
+                (StatusCode::METHOD_NOT_ALLOWED, "text/plain", "This port is read-only.\n".into())
+            }
+            "/metrics" => {
+                let status = self.ask(Request::Status).await?;
+                (StatusCode::OK, "text/plain; version=0.0.4", metrics::render(&status))
+            }
+            "/view.json" => {
+                let mut view: View = self.ask(Request::View).await?;
+                view.tell(&spawn_blocking(move || log::latest(&self.log)).await?);
+                (StatusCode::OK, "application/json", serde_json::to_string(&view)?)
+            }
+            _ => match PAGE.iter().find(|part| part.0 == path) {
+                Some(&(_, kind, text)) => (StatusCode::OK, kind, text.into()),
+                None => (StatusCode::NOT_FOUND, "text/plain", "Try / or /metrics.\n".into()),
+            },
+        };
+        Ok(Response::builder()
+            .status(code)
+            .header(header::CONTENT_TYPE, format!("{kind}; charset=utf-8"))
+            .header(header::CONTENT_SECURITY_POLICY, POLICY)
+            .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .header(header::CACHE_CONTROL, "no-store")
+            .body(body)?)
+    }
 
-fn page(status: &Status) -> String {
-    let text =
-        words::status(status, words::Style(false)).replace('&', "&amp;").replace('<', "&lt;");
-    format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta http-equiv=\"refresh\" content=\"2\">\n<title>Fatih</title>\n<pre>{text}</pre>\n"
-    )
+    async fn ask<T: serde::de::DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let json = control::ask(&self.inputs, request).await.map_err(|error| anyhow!(error))?;
+        Ok(serde_json::from_value(json)?)
+    }
 }

@@ -12,7 +12,7 @@ mod writer;
 
 use std::{
     fs::File,
-    io::{self, BufRead, BufReader, Read},
+    io::{self, BufRead, BufReader, Read, Seek, SeekFrom},
     path::{Path, PathBuf},
 };
 
@@ -61,6 +61,19 @@ pub fn files(path: &Path) -> Vec<PathBuf> {
         .map(|number| rotated(path, number))
         .filter(|path| !matches!(path.try_exists(), Ok(false)))
         .collect()
+}
+
+/// The last lines of the log, as far as they can be read.
+pub fn latest(path: &Path) -> Vec<Line> {
+    const BYTES: u64 = 256 << 10;
+    const LINES: usize = 100;
+    let mut lines = Vec::new();
+    for mut reader in [1, 0].into_iter().flat_map(|number| Reader::open(&rotated(path, number))) {
+        let len = reader.file().metadata().map_or(0, |file| file.len());
+        _ = reader.file.seek(SeekFrom::Start(len.saturating_sub(BYTES)));
+        lines.extend(std::iter::from_fn(|| reader.line().ok()?));
+    }
+    lines[lines.len().saturating_sub(LINES)..].iter().flat_map(Entry::parse).collect()
 }
 
 /// One line of a file.

@@ -2,6 +2,7 @@
 
 mod event;
 mod status;
+mod view;
 pub mod words;
 
 pub use event::{Body, Line};
@@ -16,6 +17,7 @@ use fatih_core::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 pub use status::{Facts, Interface, Segment, State, Status};
+pub use view::View;
 
 /// The version of the status and of log lines.
 pub const VERSION: u32 = 1;

@@ -10,6 +10,7 @@ use fatih_text::printable;
 use serde::Serialize;
 
 use super::{Body, Evidence, Flow, Line, Moment, Segment, Segments, State, Status, Suspicion};
+use crate::doctor::{Health, Report};
 
 /// Whether text is coloured.
 #[derive(Clone, Copy)]
@@ -156,7 +157,7 @@ fn suspicion(suspicion: &Suspicion) -> Vec<String> {
 }
 
 /// An event's heading, its colour, and its sentences.
-fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
+pub(super) fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
     match body {
         Body::Suspicion { suspicion: found, .. } => ("SUSPICION", RED, suspicion(found)),
         Body::Cleared { suspicion: Suspicion { id, reporter, segments, .. }, reason, .. } => {
@@ -200,7 +201,7 @@ fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
                 format!(
                     "{peer}'s agent answers by no way, so the segments that it ends are not judged. Nothing is rerouted."
                 ),
-                format!("Next: check that the agent on {peer} runs, and read its journal."),
+                "Next: run `fatih doctor`, here and there.".into(),
             ],
         ),
         Body::TopologyConflict { peer, scope, author, advertisement, held_by, disowned } => {
@@ -297,6 +298,17 @@ fn table(segments: &[Segment], style: Style) -> String {
     text
 }
 
+/// A suspicion that stands, with its effect.
+pub(super) fn standing(status: &Status, found: &Suspicion) -> Vec<String> {
+    let mut responses = status.responses.iter().chain(&status.withheld);
+    let own = responses.find(|response| response.id == found.id).map(|response| &*response.detail);
+    let effect = own.or(found.detour.then_some("all agents route around the segment"));
+    let mut lines = suspicion(found);
+    let advice = lines.len() - 1;
+    lines.splice(advice..advice, effect.map(|effect| format!("Effect: {effect}.")));
+    lines
+}
+
 pub fn status(status: &Status, style: Style) -> String {
     let Status { router, k, summary, mode, .. } = status;
     let state = if status.ready { "ready" } else { "starting" };
@@ -320,7 +332,7 @@ pub fn status(status: &Status, style: Style) -> String {
         status.covered
     );
     let peers = status.peers.iter().filter_map(|peer| match (peer.reachable, peer.compatible) {
-        (false, _) => Some(format!("{} does not answer; see its journal", peer.name)),
+        (false, _) => Some(format!("{} does not answer; `fatih doctor` says why", peer.name)),
         (_, false) => {
             Some(format!("{} differs in k, round, summary or trust-statements", peer.name))
         }
@@ -330,19 +342,7 @@ pub fn status(status: &Status, style: Style) -> String {
         _ = write!(parts[0], "\n{} {}.", style.paint(YELLOW, "Problem:"), printable(&problem));
     }
     for found in &status.suspicions {
-        let mut lines = suspicion(found);
-        let effect = status
-            .responses
-            .iter()
-            .chain(&status.withheld)
-            .find(|response| response.id == found.id);
-        let effect = effect
-            .map(|response| response.detail.as_str())
-            .or(found.detour.then_some("all agents route around the segment"));
-        lines.splice(
-            lines.len() - 1..lines.len() - 1,
-            effect.map(|effect| format!("Effect: {effect}.")),
-        );
+        let lines = standing(status, found);
         parts.push(format!("{}  {}", style.paint(RED, "SUSPICION"), paragraph(&lines)));
     }
     let suspects =
@@ -370,4 +370,24 @@ pub fn status(status: &Status, style: Style) -> String {
         false => table(&status.segments, style),
     });
     parts.join("\n\n")
+}
+
+pub fn doctor(report: &Report, style: Style) -> String {
+    let mut text = String::new();
+    for finding in &report.checks {
+        let state = match finding.state {
+            Health::Ok => style.paint(GREEN, "ok     "),
+            Health::Warning => style.paint(YELLOW, "warning"),
+            Health::Fault => style.paint(RED, "FAULT  "),
+        };
+        _ = writeln!(text, "{state}  {:12}  {}", finding.check, printable(&finding.detail));
+        if let Some(fix) = &finding.fix {
+            _ = writeln!(text, "{:23}Fix: {}", "", printable(fix));
+        }
+    }
+    text + if report.ok {
+        "\nNo fault was found."
+    } else {
+        "\nMend each fault, and run this again."
+    }
 }

@@ -61,6 +61,9 @@ pub enum Verb {
     },
     /// Removes the lab
     Down,
+    /// Writes man pages and shell completions under a folder such as /usr/local/share
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
 }
 
 #[derive(Args)]

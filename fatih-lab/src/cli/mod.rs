@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use args::{Cli, Verb};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use fatih_lab::{Node, Topology, find_program, lab_folder, require_root, running_labs};
 use fatih_text::printable;
 use holder::Request;
@@ -71,6 +71,8 @@ fn run(Cli { lab, verb }: Cli) -> Result<ExitCode> {
         Verb::Fault(args) => ask(args.into_request().map_err(BadInput)?)?,
         Verb::Heal { router } => ask(Request::Heal { router })?,
         Verb::Down => ask(Request::Down)?,
+        Verb::Manuals { share } => fatih_text::write_manuals(Cli::command(), &share)
+            .with_context(|| format!("cannot write under {}", share.display()))?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -16,9 +16,10 @@ use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 use fatih_common::table::Port;
 use fatih_core::segment::Role;
 use fatih_tests::rig::{At, Rig};
+use fatih_tests::sh;
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::{generated::compare_kinds_and_lengths, linux_6_1::sh, packets::noise};
+use crate::{generated::compare_kinds_and_lengths, packets::noise};
 
 pub const ARGUMENT: &str = "--guest";
 pub const PASSED: &str = "every check passed";

@@ -4,25 +4,15 @@ use std::{
     env, fs,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
-    process::{Command, Stdio},
 };
 
 use anyhow::{Context, Result, ensure};
 use fatih_lab::find_program;
+use fatih_tests::sh;
 
 use crate::guest;
 
 tests![debians_kernel_runs_the_programs_and_a_restart_cleans_up];
-
-/// Runs a script with these arguments, and gives what it printed.
-pub fn sh(script: &str, arguments: &[&Path]) -> Result<String> {
-    let mut command = Command::new("sh");
-    command.args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"), "sh"]).args(arguments);
-    let output = command.stdin(Stdio::null()).output()?;
-    let [out, errors] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
-    ensure!(output.status.success(), "`{script}` failed:\n{out}{errors}");
-    Ok(out.into_owned())
-}
 
 /// The kernel and its modules. The package is unpacked, not installed, so the machine boots as before.
 fn kernel() -> Result<PathBuf> {
