@@ -36,7 +36,7 @@ pub enum Request {
     Clear {
         id: Option<u32>,
     },
-    /// Ends them all, and installs no detours until the next reload.
+    /// Ends them all, and makes no response until the next reload.
     Undo,
 }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     identity::{PublicKey, RouterId, Signature, SigningKey},
     routing::MAX_ROUTERS,
+    segment::{LONGEST_PATH, Path},
     suspicion::Signed,
     topology::Statement,
     wire,
@@ -18,6 +19,9 @@ const PURPOSE: &str = "fatih 1 bulletin";
 
 /// The most suspicions of one reporter, those lately ended included.
 pub const MAX_SUSPICIONS: usize = 128;
+
+/// The most segments that a beacon names.
+pub(crate) const MAX_AVOIDED: usize = 1024;
 
 /// What a bulletin is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -50,6 +54,9 @@ pub struct Beacon {
     pub answers: Vec<(RouterId, u64)>,
     /// The peers on whose segments it sees signs of congestion.
     pub crowded: Vec<RouterId>,
+    /// The segments that all route around, if the author has rules for that. Should it die, the
+    /// others know from this what its router goes on doing.
+    pub steers_around: Vec<Path>,
 }
 
 /// A signed bulletin.
@@ -99,9 +106,14 @@ impl Bulletin {
     pub(crate) fn within_limits(&self) -> bool {
         match &self.content {
             Content::Statement(statement) => statement.within_limits(),
-            Content::Suspicions(suspicions) => suspicions.len() <= MAX_SUSPICIONS,
-            Content::Beacon(Beacon { calls, answers, crowded }) => {
+            Content::Suspicions(suspicions) => {
+                suspicions.len() <= MAX_SUSPICIONS
+                    && suspicions.iter().all(|signed| signed.suspicion.within_limits())
+            }
+            Content::Beacon(Beacon { calls, answers, crowded, steers_around }) => {
                 calls.len().max(answers.len()).max(crowded.len()) <= MAX_ROUTERS
+                    && steers_around.len() <= MAX_AVOIDED
+                    && steers_around.iter().all(|path| path.len() <= LONGEST_PATH)
             }
         }
     }

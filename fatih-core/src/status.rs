@@ -8,6 +8,7 @@ use crate::{
     round::{Gap, Tally},
     routing::Routing,
     segment::{Bundle, Role},
+    settings::Mode,
     suspicion::Suspicion,
 };
 
@@ -17,6 +18,10 @@ use crate::{
 pub struct Status {
     /// Whether every bundle whose ends can be reached has been judged.
     pub ready: bool,
+    /// What it now does about its own suspicions.
+    pub mode: Mode,
+    /// What keeps it from its job, in words.
+    pub problems: Vec<String>,
     /// The bundles that it ends, and those that it ended until lately.
     pub bundles: Vec<BundleStatus>,
     /// The suspicions that stand, its own with its response.

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     identity::{PublicKey, RouterId, Signature, SigningKey},
     round::Tally,
-    segment::{MAX_PATHS, Path},
-    settings::MAX_K,
+    segment::{LONGEST_PATH, MAX_PATHS, Path},
     summary::Flow,
     time::WallTime,
     wire,
@@ -115,17 +114,18 @@ impl Suspicion {
         self.segments.iter().filter(ends)
     }
 
+    pub(crate) fn within_limits(&self) -> bool {
+        self.segments.len() <= MAX_PATHS
+            && self.segments.iter().all(|path| path.len() <= LONGEST_PATH)
+            && self.evidence.within_limits()
+    }
+
     /// Whether it names one bundle that the reporter ends, or the ways between two ends.
     pub(crate) fn well_formed(&self) -> bool {
         let simple = |path: &Path| {
-            (3..=usize::from(MAX_K) + 2).contains(&path.len())
-                && path.iter().collect::<BTreeSet<_>>().len() == path.len()
+            path.len() >= 3 && path.iter().collect::<BTreeSet<_>>().len() == path.len()
         };
-        if self.kinds.is_empty()
-            || self.segments.len() > MAX_PATHS
-            || !self.segments.iter().all(simple)
-            || !self.evidence.within_limits()
-        {
+        if self.kinds.is_empty() || !self.within_limits() || !self.segments.iter().all(simple) {
             return false;
         }
         let joined = |a: &Path, b: &Path| a[..2] == b[..2] || a.last_chunk::<2>() == b.last_chunk();

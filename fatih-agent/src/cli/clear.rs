@@ -11,7 +11,7 @@ use crate::{
     capture::Hooks,
     config::Config,
     control::{self, Request},
-    kernel::Netlink,
+    kernel::{Netlink, routes::FATIH},
     report::VERSION,
     response::Responder,
     state::{MEMORY, StateDir},
@@ -38,7 +38,7 @@ impl Args {
 pub fn run(request: Request, config: &Config, output: Output) -> Result<()> {
     let cleared: Vec<String> = match control::request(&config.socket, &request)? {
         Some(cleared) => cleared,
-        None if matches!(request, Request::Clear { id: Some(_) }) => {
+        None if matches!(request, Request::Clear { .. }) => {
             bail!(
                 "no agent is running at {}; without one, `fatih undo` clears everything",
                 config.socket.display()
@@ -70,6 +70,12 @@ fn undo_alone(config: &Config) -> Result<Vec<SuspicionId>> {
         )
     };
     let state = Arc::new(StateDir::lock(&config.state_dir)?.with_context(starting)?);
+    if Netlink::open()?.rules()?.iter().any(|rule| rule.protocol == FATIH) {
+        eprintln!(
+            "fatih: no agent can tell the other routers that this one leaves their detours. \
+             If they still send traffic this way, run `fatih undo` there too."
+        );
+    }
     // Routes are put back even if the suspicions cannot be read.
     let failures = Responder::new(state.clone(), config.frr.vty_dir.clone())?
         .apply(&Intent::default(), &Surroundings::default());

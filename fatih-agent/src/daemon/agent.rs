@@ -68,6 +68,8 @@ pub struct Agent {
     routed: bool,
     /// Until when this router installs no detours.
     not_steering_until: Time,
+    /// Whether `fatih undo` has switched responses off.
+    suspended: bool,
     /// Answers that wait for their request's actions.
     replies: Vec<(oneshot::Sender<Reply>, Reply, Time)>,
     watchdog: Time,
@@ -84,6 +86,7 @@ impl Agent {
             surveyed: None,
             routed: true,
             not_steering_until: Time(0),
+            suspended: false,
             replies: Vec::new(),
             watchdog: Time(0),
         }
@@ -171,7 +174,9 @@ impl Agent {
             node.handle_statement(Statement {
                 filters: config.filters(),
                 mtus: effects.surroundings.borrow().mtus(),
-                steers: config.response.mode == Mode::Segment && now >= self.not_steering_until,
+                steers: config.response.mode == Mode::Segment
+                    && !self.suspended
+                    && now >= self.not_steering_until,
                 ..surveyed.clone()
             });
         }
@@ -217,7 +222,8 @@ impl Agent {
             .for_each(|router| self.hang_up(router));
         self.parts.directory.send_modify(|directory| directory.roster = roster.clone());
         self.parts.node.handle_roster(roster.clone());
-        (self.roster, self.not_steering_until) = (roster, Time(0));
+        self.parts.node.handle_mode(self.parts.config.response.mode);
+        (self.roster, self.not_steering_until, self.suspended) = (roster, Time(0), false);
         Ok(())
     }
 
@@ -240,7 +246,8 @@ impl Agent {
             }
             Request::Clear { id } => id.map(SuspicionId),
             Request::Undo => {
-                self.not_steering_until = Time(u64::MAX);
+                self.suspended = true;
+                self.parts.node.handle_mode(Mode::Log);
                 self.state(now);
                 None
             }
@@ -264,11 +271,17 @@ impl Agent {
         let troubles = effects.troubles.borrow().clone();
         let interfaces = observer.interfaces(&report::namer(&self.roster));
         let unhooked = interfaces.iter().filter(|interface| interface.hook.is_none());
-        let mut problems: Vec<_> = troubles.all().chain(&observer.unclassified).cloned().collect();
+        let mut problems: Vec<_> =
+            troubles.all().chain(&observer.unclassified).chain(&node.problems).cloned().collect();
         problems.extend(
             unhooked.map(|interface| format!("no hook could be attached to {}", interface.name)),
         );
         problems.extend((!self.routed).then(|| "FRR does not answer".to_owned()));
+        problems.extend(
+            self.suspended.then(|| {
+                "`fatih undo` has switched responses off; a reload switches them on".into()
+            }),
+        );
         let (settings, coverage) = (&config.settings(), observer.coverage()?);
         let facts = Facts {
             me: *me,

@@ -1,6 +1,7 @@
 //! Everything that touches the disk or changes routes, in the order that the protocol asked.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         mpsc::{self, RecvTimeoutError},
@@ -18,7 +19,7 @@ use crate::{
     config::Config,
     control::Reply,
     log::{Notifier, Writer},
-    report::{Body, Moment, words},
+    report::{Body, Moment, Response, words},
     response::{Failures, Responder},
     state::{MEMORY, StateDir},
     survey::Surroundings,
@@ -67,6 +68,8 @@ pub struct Worker {
     unsaved: Option<Box<Memory>>,
     responder: Responder,
     intent: Option<Intent>,
+    /// The responses that the log says are in force, by suspicion.
+    in_force: BTreeMap<String, Response>,
     log: Writer,
     notifier: Option<Notifier>,
 }
@@ -90,6 +93,7 @@ impl Effects {
             state,
             unsaved: None,
             intent: None,
+            in_force: BTreeMap::new(),
             log: Writer::open(&config.log, config.log_size_mib << 20, router, key)?,
             notifier: Notifier::start(&config.response.command, config.response.command_timeout),
         };
@@ -131,6 +135,7 @@ impl Worker {
                 && (in_force || self.troubles.response != Failures::default())
             {
                 self.respond();
+                self.log_overruled()?;
                 checked = Instant::now();
             }
             self.report();
@@ -148,6 +153,10 @@ impl Worker {
             Effect::Log(time, mut body) => {
                 if let Body::Response(response) | Body::Restored(response) = &mut *body {
                     response.check(&self.troubles.response);
+                    self.in_force.remove(&response.id);
+                }
+                if let Body::Response(response @ Response { applied: true, .. }) = &*body {
+                    self.in_force.insert(response.id.clone(), response.clone());
                 }
                 match *body {
                     Body::Cleared { .. } | Body::Restored(_) => info!("{}", words::brief(&body)),
@@ -159,13 +168,30 @@ impl Worker {
             Effect::Reply(to, reply) => {
                 self.write();
                 self.report();
-                let Failures { cost, detour } = self.troubles.response.clone();
+                let Failures { cost, detour, .. } = self.troubles.response.clone();
                 let failed = cost
                     .or(detour)
                     .map(|failure| format!("cleared, but not all is undone yet: {failure}"));
                 _ = to.send(reply.and_then(|done| failed.map_or(Ok(done), Err)));
             }
         }
+        Ok(())
+    }
+
+    /// Logs the responses that the operator has undone by hand.
+    fn log_overruled(&mut self) -> Result<()> {
+        let by_hand =
+            Failures { yielded: self.troubles.response.yielded.clone(), ..Failures::default() };
+        for mut response in self.in_force.values().cloned().collect::<Vec<_>>() {
+            response.check(&by_hand);
+            if !response.applied {
+                self.perform(Effect::Log(
+                    super::wall_clock().into(),
+                    Box::new(Body::Response(response)),
+                ))?;
+            }
+        }
+        self.write();
         Ok(())
     }
 

@@ -81,7 +81,7 @@ impl Body {
                 Self::Response(Response::new(*id, segments, remedy, name))
             }
             Event::Restored { id, segments, remedy } => {
-                let response = Response::new(*id, segments, remedy, name);
+                let mut response = Response::new(*id, segments, remedy, name);
                 let detail = match remedy {
                     Remedy::Cost { .. } => format!(
                         "no longer holds the OSPF cost towards {} raised",
@@ -89,7 +89,8 @@ impl Body {
                     ),
                     _ => "no longer asks for a detour".into(),
                 };
-                Self::Restored(Response { reason: None, detail, ..response })
+                (response.reason, response.detail) = (None, detail);
+                Self::Restored(response)
             }
             Event::Blind { reason, segments: paths, router, records_lost, detail } => Self::Blind {
                 reason: *reason,

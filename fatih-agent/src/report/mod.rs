@@ -5,6 +5,8 @@ mod status;
 mod view;
 pub mod words;
 
+use std::collections::BTreeSet;
+
 pub use event::{Body, Line};
 use fatih_core::{
     identity::{Roster, RouterId},
@@ -140,6 +142,8 @@ pub struct Response {
     pub applied: bool,
     /// The neighbours to which the cost is raised, or would be.
     pub towards: Vec<String>,
+    #[serde(skip)]
+    neighbours: BTreeSet<RouterId>,
     /// Why less was done than the mode allows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -149,13 +153,12 @@ pub struct Response {
 impl Response {
     pub fn new(id: suspicion::SuspicionId, paths: &[Path], remedy: &Remedy, name: Namer) -> Self {
         const FALLBACK: &str =
-            "a detour would need a router that has no agent or is not in segment mode";
-        let towards: Vec<_> = match remedy {
-            Remedy::Cost { towards, .. } | Remedy::Advice { towards } => {
-                towards.iter().map(|&router| name(router)).collect()
-            }
-            _ => Vec::new(),
+            "a detour would need a router whose agent is absent, down, or not installing detours";
+        let neighbours = match remedy {
+            Remedy::Cost { towards, .. } | Remedy::Advice { towards } => towards.clone(),
+            _ => BTreeSet::new(),
         };
+        let towards: Vec<_> = neighbours.iter().map(|&router| name(router)).collect();
         let raise = format!(
             "the OSPF cost towards {} to {}",
             towards.join(" and "),
@@ -179,7 +182,7 @@ impl Response {
                 "none",
                 Some("log-mode"),
                 format!(
-                    "would have raised {raise}, or made a detour, but response.mode is \"log\""
+                    "mode cost would have raised {raise}, and mode segment would have routed around the segment alone, but the mode is log"
                 ),
             ),
             Remedy::NoWay => {
@@ -212,6 +215,7 @@ impl Response {
             action: action.into(),
             applied: remedy.acts(),
             towards,
+            neighbours,
             reason: reason.map(Into::into),
             detail,
         }
@@ -223,6 +227,9 @@ impl Response {
         if let Some(failure) = failure.as_ref().filter(|_| self.applied) {
             (self.applied, self.reason) = (false, Some("failed".into()));
             self.detail = format!("failed, and will be tried again: {failure}");
+        } else if self.applied && !self.neighbours.is_disjoint(&failures.yielded) {
+            (self.applied, self.reason) = (false, Some("operator".into()));
+            self.detail = "the raised cost was changed by hand, and stays as it was set".into();
         }
     }
 }

@@ -80,6 +80,8 @@ pub struct Unjudged {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Suspect {
     pub router: String,
+    /// How many routers suspect a segment that it is in.
+    pub reporters: usize,
     /// In how many suspected segments it is, and in how many of those between the ends.
     pub segments: usize,
     pub between: usize,
@@ -153,13 +155,13 @@ impl Status {
             uncovered,
             k: facts.settings.k,
             summary: facts.settings.summary,
-            mode: facts.settings.mode,
+            mode: node.mode,
             suspicions: node
                 .suspicions
                 .iter()
                 .map(|(suspicion, _)| Suspicion::new(suspicion, name))
                 .collect(),
-            suspects: rank(&suspected, name),
+            suspects: rank(node, name),
             responses,
             withheld,
             detours: detours
@@ -177,20 +179,34 @@ impl Status {
     }
 }
 
-fn rank(suspected: &BTreeSet<&Path>, name: Namer) -> Vec<Suspect> {
-    let mut counts = BTreeMap::<RouterId, (usize, usize)>::new();
-    for path in suspected {
-        for (at, &router) in path.iter().enumerate() {
-            let counts = counts.entry(router).or_default();
-            *counts = (counts.0 + 1, counts.1 + usize::from(at > 0 && at + 1 < path.len()));
+/// A reporter counts once for each router, so that a liar cannot outvote the others.
+fn rank(node: &status::Status, name: Namer) -> Vec<Suspect> {
+    #[derive(Default)]
+    struct Named<'a> {
+        reporters: BTreeSet<RouterId>,
+        segments: BTreeSet<&'a Path>,
+        between: BTreeSet<&'a Path>,
+    }
+    let mut named = BTreeMap::<RouterId, Named>::new();
+    for (suspicion, _) in &node.suspicions {
+        for path in suspicion.own_segments() {
+            for (at, &router) in path.iter().enumerate() {
+                let named = named.entry(router).or_default();
+                named.reporters.insert(suspicion.reporter);
+                named.segments.insert(path);
+                named.between.extend((at > 0 && at + 1 < path.len()).then_some(path));
+            }
         }
     }
-    let mut ranked: Vec<_> = counts.into_iter().collect();
-    ranked.sort_by_key(|&(_, counts)| std::cmp::Reverse(counts));
+    let suspect = |(router, named): (RouterId, Named)| Suspect {
+        router: name(router),
+        reporters: named.reporters.len(),
+        segments: named.segments.len(),
+        between: named.between.len(),
+    };
+    let mut ranked: Vec<_> = named.into_iter().map(suspect).collect();
+    ranked.sort_by_key(|s| std::cmp::Reverse((s.reporters, s.segments, s.between)));
     ranked
-        .into_iter()
-        .map(|(router, (segments, between))| Suspect { router: name(router), segments, between })
-        .collect()
 }
 
 /// One entry for each segment that this router ends, summed over the bundles that it is in.

@@ -52,6 +52,10 @@ impl Costs {
         v4.and(v6)
     }
 
+    pub fn yielded(&self) -> BTreeSet<RouterId> {
+        self.entries.iter().filter(|entry| entry.yielded).map(|entry| entry.neighbour).collect()
+    }
+
     fn apply_in(
         &mut self,
         family: Family,

@@ -1,99 +1,138 @@
-//! Detours as policy routes: for each source prefix, one rule and one table.
+//! Detours as policy routes: rules pick a table by source, and tables a next hop by destination.
 //!
 //! They carry Fatih's protocol number, so the kernel itself is the record of what to undo.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use fatih_core::routing::Steering;
+use fatih_core::{identity::RouterId, routing::Steering};
 use ipnet::IpNet;
 
+use super::rules::nest;
 use crate::{
     kernel::{
         Netlink,
-        routes::{FATIH, NextHop, Route, Rule},
+        routes::{FATIH, MAIN, NextHop, Route, Rule},
     },
-    survey::Surroundings,
+    survey::{Neighbour, Surroundings},
 };
 
-/// After any rule of the operator's that has a usual priority, and before the main table's.
+/// Just before the main table's rule. Exceptions count down from here.
 const PRIORITY: u32 = 32_765;
 const FIRST_TABLE: u32 = 2_410_000;
 /// The kernel tries the rules one by one for every packet.
 const MAX_RULES: usize = 1024;
 const MAX_ROUTES: usize = 200_000;
 
+type Table = BTreeMap<IpNet, Vec<NextHop>>;
+
+/// A table is filled before a rule points at it and is never changed, so that no packet sees half
+/// of one.
 pub fn apply(
     netlink: &mut Netlink,
     steering: &Steering,
     surroundings: &Surroundings,
 ) -> Result<()> {
-    let mut rules = netlink.rules()?;
-    rules.retain(|rule| rule.protocol == FATIH);
-    let mut tables: BTreeMap<IpNet, u32> =
-        rules.iter().filter_map(|rule| Some((rule.source, rule.table?))).collect();
-    let installed = netlink.routes(|route| route.protocol == FATIH)?;
-    let mut installed: BTreeMap<_, _> =
-        installed.into_iter().map(|route| ((route.table, route.prefix), route)).collect();
-    let taken: Vec<_> = tables.values().copied().chain(installed.keys().map(|key| key.0)).collect();
-    let mut free = (FIRST_TABLE..).filter(|table| !taken.contains(table));
-
-    let mut wanted = BTreeMap::<IpNet, Vec<_>>::new();
-    steering.iter().for_each(|(&(source, destination), next)| {
-        wanted.entry(source).or_default().push((destination, next))
-    });
+    let (tables, sources) = tables(steering, surroundings);
+    let nested = nest(&sources);
+    let rules: usize =
+        nested.iter().map(|(depth, (_, own))| usize::from(*depth > 0) + own.iter().len()).sum();
+    let routes: usize = tables.iter().map(Table::len).sum();
     ensure!(
-        wanted.len() <= MAX_RULES && steering.len() <= MAX_ROUTES,
-        "the detours need {} rules and {} routes; the limits are {MAX_RULES} and {MAX_ROUTES}",
-        wanted.len(),
-        steering.len()
+        rules <= MAX_RULES && routes <= MAX_ROUTES,
+        "the detours need {rules} rules and {routes} routes; the limits are {MAX_RULES} and {MAX_ROUTES}"
     );
-    for (&source, routes) in &wanted {
-        let known = tables.remove(&source);
+
+    let mut old_rules = netlink.rules()?;
+    old_rules.retain(|rule| rule.protocol == FATIH);
+    let old_routes = netlink.routes(|route| route.protocol == FATIH)?;
+    let mut installed = BTreeMap::<u32, Table>::new();
+    installed.extend(old_rules.iter().filter_map(|rule| Some((rule.table?, Table::new()))));
+    for route in &old_routes {
+        installed.entry(route.table).or_default().insert(route.prefix, route.hops.clone());
+    }
+    let mut free = (FIRST_TABLE..).filter(|number| !installed.contains_key(number));
+    let mut numbers = Vec::new();
+    for wanted in &tables {
+        let known = installed.iter().find(|(_, table)| *table == wanted).map(|(&number, _)| number);
         let table = known.or_else(|| free.next()).context("no routing table is free")?;
-        for &(prefix, next) in routes {
-            let ways = next.iter().flat_map(|&router| surroundings.towards(router));
-            let ways = ways
-                .filter(|(_, attachment, neighbour)| attachment.interface.up && neighbour.present);
-            let hop = |(ifindex, _, neighbour): (u32, _, &crate::survey::Neighbour)| {
-                let gateway = neighbour
-                    .addresses
-                    .iter()
-                    .find(|address| address.is_ipv4() == prefix.addr().is_ipv4())?;
-                Some(NextHop { ifindex, gateway: Some(*gateway) })
-            };
-            let mut hops: Vec<_> = ways.filter_map(hop).collect();
-            hops.sort_unstable();
-            // With no next hop OSPF is about to change, and the plan with it.
-            let present = installed.remove(&(table, prefix));
-            if !hops.is_empty() && present.is_none_or(|present| present.hops != hops) {
-                let route = Route { table, prefix, metric: 0, protocol: FATIH, hops };
+        for (&prefix, hops) in wanted.iter().filter(|_| known.is_none()) {
+            let route = Route { table, prefix, metric: 0, protocol: FATIH, hops: hops.clone() };
+            netlink
+                .put_route(&route)
+                .with_context(|| format!("cannot add the detour to {prefix}"))?;
+        }
+        numbers.push(table);
+    }
+
+    for (depth, (source, own)) in nested {
+        // An exception must not fall through to the table of the prefix around it.
+        let lookups = [own.map(|at| numbers[at]), (depth > 0).then_some(MAIN)];
+        for (priority, table) in (PRIORITY - 2 * depth..).zip(lookups) {
+            let same =
+                |old: &mut Rule| (old.priority, old.source, old.table) == (priority, source, table);
+            if table.is_some() && old_rules.extract_if(.., same).count() == 0 {
+                let rule = Rule {
+                    priority,
+                    source,
+                    destination: source,
+                    table,
+                    protocol: FATIH,
+                    selective: false,
+                };
                 netlink
-                    .put_route(&route)
-                    .with_context(|| format!("cannot add the detour from {source} to {prefix}"))?;
+                    .put_rule(&rule)
+                    .with_context(|| format!("cannot add the rule for {source}"))?;
             }
         }
-        if known.is_none() {
-            let rule = Rule {
-                priority: PRIORITY,
-                source,
-                destination: source,
-                table: Some(table),
-                protocol: FATIH,
-                selective: false,
-            };
-            netlink.put_rule(&rule).with_context(|| format!("cannot add the rule for {source}"))?;
-        }
     }
-    for rule in rules.iter().filter(|rule| !wanted.contains_key(&rule.source)) {
+    // Wider rules go before their exceptions do.
+    for rule in old_rules.iter().rev() {
         netlink
             .remove_rule(rule)
             .with_context(|| format!("cannot remove the rule for {}", rule.source))?;
     }
-    for route in installed.values() {
+    for route in old_routes.iter().filter(|route| !numbers.contains(&route.table)) {
         netlink
             .remove_route(route)
             .with_context(|| format!("cannot remove the detour to {}", route.prefix))?;
     }
     Ok(())
+}
+
+/// The distinct tables, and which of them each source uses.
+fn tables(steering: &Steering, surroundings: &Surroundings) -> (Vec<Table>, Vec<(IpNet, usize)>) {
+    let mut by_source = BTreeMap::<IpNet, Table>::new();
+    for (&(source, destination), next) in steering {
+        // With no next hop OSPF is about to change, and the plan with it.
+        let hops = hops(next, destination, surroundings);
+        if !hops.is_empty() {
+            by_source.entry(source).or_default().insert(destination, hops);
+        }
+    }
+    let mut tables = Vec::new();
+    let number = |(source, table)| {
+        let at = tables.iter().position(|known| *known == table).unwrap_or(tables.len());
+        if at == tables.len() {
+            tables.push(table);
+        }
+        (source, at)
+    };
+    let sources = by_source.into_iter().map(number).collect();
+    (tables, sources)
+}
+
+fn hops(next: &[RouterId], destination: IpNet, surroundings: &Surroundings) -> Vec<NextHop> {
+    let ways = next.iter().flat_map(|&router| surroundings.towards(router));
+    let ways =
+        ways.filter(|(_, attachment, neighbour)| attachment.interface.up && neighbour.present);
+    let hop = |(ifindex, _, neighbour): (u32, _, &Neighbour)| {
+        let mut addresses = neighbour.addresses.iter();
+        let gateway =
+            addresses.find(|address| address.is_ipv4() == destination.addr().is_ipv4())?;
+        Some(NextHop { ifindex, gateway: Some(*gateway) })
+    };
+    let mut hops: Vec<_> = ways.filter_map(hop).collect();
+    hops.sort_unstable();
+    hops
 }

@@ -5,11 +5,12 @@
 
 mod cost;
 mod detour;
+mod rules;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result};
-use fatih_core::response::Intent;
+use fatih_core::{identity::RouterId, response::Intent};
 
 use self::cost::Costs;
 pub use self::cost::RAISED;
@@ -20,6 +21,8 @@ use crate::{kernel::Netlink, state::StateDir, survey::Surroundings};
 pub struct Failures {
     pub cost: Option<String>,
     pub detour: Option<String>,
+    /// The neighbours towards which the operator has put another cost in place of the raised one.
+    pub yielded: BTreeSet<RouterId>,
 }
 
 pub struct Responder {
@@ -40,6 +43,7 @@ impl Responder {
         Failures {
             detour: failure(detour::apply(&mut self.netlink, &intent.steering, surroundings)),
             cost: failure(self.costs.apply(&intent.costs, surroundings)),
+            yielded: self.costs.yielded(),
         }
     }
 }

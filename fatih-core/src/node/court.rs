@@ -8,7 +8,10 @@ use super::{
 };
 use crate::{
     identity::RouterId,
-    round::{Gap, judge::Court},
+    round::{
+        Gap,
+        judge::{Court, Strays},
+    },
     segment::{Bundle, Path, links},
     settings::Settings,
     summary::Flow,
@@ -116,7 +119,7 @@ impl Court for Circumstances<'_> {
         self.node.agreed(&ends)
     }
 
-    fn strayed(&self, source: Option<IpAddr>) -> bool {
+    fn strayed(&self, source: Option<IpAddr>) -> Strays {
         let (node, routing) = (self.node, &self.node.plan.routing);
         let name = source.map(|source| routing.source_name(routing.classes(number(source)).source));
         let named = |stray: &u32| name.is_none_or(|name| name == *stray);
@@ -128,15 +131,16 @@ impl Court for Circumstances<'_> {
                 .chain(earlier)
                 .any(named)
         };
-        // An agent that is down cannot say so, and for a router without one its neighbours speak.
-        let excuses = |middle: RouterId| match node.roster.contains(middle) {
-            true => {
-                node.settings.trust_statements
-                    && (node.live_pulse(middle).is_none() || says(middle))
-            }
-            false => routing.neighbours(middle).into_iter().any(says),
+        let word = |middle: RouterId| match node.roster.contains(middle) {
+            true if !node.settings.trust_statements => Strays::None,
+            true if says(middle) => Strays::Seen,
+            true if node.live_pulse(middle).is_none() => Strays::Unknown,
+            true => Strays::None,
+            // For a router without an agent, its neighbours speak.
+            false if routing.neighbours(middle).into_iter().any(says) => Strays::Seen,
+            false => Strays::Unwatched,
         };
-        self.bundle.middles().into_iter().any(excuses)
+        self.bundle.middles().into_iter().map(word).max().unwrap_or(Strays::None)
     }
 
     fn inner_queue(&self) -> bool {

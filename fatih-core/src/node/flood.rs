@@ -7,16 +7,23 @@ use std::{
 
 use super::Node;
 use crate::{
-    bulletin::{Bulletin, Content, Holding, Topic},
+    bulletin::{Beacon, Bulletin, Content, Holding, Topic},
     event::Event,
     identity::RouterId,
     message::Message,
     round::Gap,
     time::{Allowance, Time, ms},
-    topology::Statement,
+    topology::{Mtu, Statement},
 };
 
 type Subject = (RouterId, Topic);
+
+/// When a router began to call without a break, and when it last did.
+#[derive(Clone, Copy)]
+pub(super) struct Calling {
+    pub first: Time,
+    pub last: Time,
+}
 
 #[derive(Default)]
 pub(super) struct Board {
@@ -28,12 +35,24 @@ pub(super) struct Board {
     pub statements: BTreeMap<RouterId, Arc<Statement>>,
     /// This router's recent beacons, and the routers that lately called it.
     pub calls: VecDeque<(u64, Time)>,
-    pub callers: BTreeMap<RouterId, Time>,
+    pub callers: BTreeMap<RouterId, Calling>,
+    /// Whether the others hold a beacon from an earlier life of this router.
+    pub stale_beacon: bool,
 }
 
 impl Board {
-    pub fn get(&self, author: RouterId, topic: Topic) -> Option<&Arc<Bulletin>> {
-        self.held.get(&(author, topic))
+    /// A router's beacon, and its sequence number.
+    pub fn beacon(&self, author: RouterId) -> Option<(u64, &Beacon)> {
+        let bulletin = self.held.get(&(author, Topic::Beacon))?;
+        let Content::Beacon(beacon) = &bulletin.content else { return None };
+        Some((bulletin.sequence, beacon))
+    }
+
+    pub fn beacons(&self) -> impl Iterator<Item = (RouterId, &Beacon)> {
+        self.held.values().filter_map(|bulletin| match &bulletin.content {
+            Content::Beacon(beacon) => Some((bulletin.author, beacon)),
+            _ => None,
+        })
     }
 
     pub fn holdings(&self) -> Vec<Holding> {
@@ -42,10 +61,11 @@ impl Board {
 
     /// What is worth having after a restart.
     pub fn lasting(&self, me: RouterId) -> Vec<Arc<Bulletin>> {
-        let lasting = self
-            .held
-            .iter()
-            .filter(|((author, topic), _)| *author != me && *topic != Topic::Beacon);
+        let lasting = self.held.iter().filter(|((author, topic), _)| match topic {
+            Topic::Statement => true,
+            Topic::Suspicions => *author != me,
+            Topic::Beacon => false,
+        });
         lasting.map(|(_, bulletin)| bulletin.clone()).collect()
     }
 
@@ -101,6 +121,7 @@ impl Node {
             self.board.sequence = self.board.sequence.max(bulletin.sequence);
             match self.board.held.get(&holding.subject).map(|own| own.content.clone()) {
                 Some(content) => _ = self.publish(content),
+                None if holding.subject.1 == Topic::Beacon => self.board.stale_beacon = true,
                 None => self.docket.unpublished |= holding.subject.1 == Topic::Suspicions,
             }
         } else if self.allowed(holding.subject) {
@@ -172,6 +193,17 @@ impl Node {
             said.truncate(4);
         }
         said.extend((filters > 0).then(|| format!("{filters} new filter or NAT rules")));
+        for mtu in statement.mtus.iter().filter(|mtu| !before.mtus.contains(mtu)) {
+            let other =
+                self.board.statements.get(&mtu.neighbour).and_then(|other| other.mtu(author));
+            if mtu.least < other.map_or(Mtu::USUAL, |other| other.least) && said.len() < 8 {
+                said.push(format!(
+                    "packets over {} bytes do not pass its link to {}",
+                    mtu.least,
+                    self.roster.name(mtu.neighbour)
+                ));
+            }
+        }
         if !said.is_empty() && !recalled && self.settings.trust_statements {
             let detail = Some(said.join("; "));
             self.notice(Event::Blind {

@@ -7,11 +7,13 @@ use std::{collections::BTreeSet, time::Duration};
 
 use super::{
     Action, Node,
+    flood::Calling,
     history::LONG_SETTLE,
     peer::{Peer, QUIET},
+    standing::WINDOW,
 };
 use crate::{
-    bulletin::{Beacon, Content, Topic},
+    bulletin::{Beacon, Content},
     event::Event,
     identity::RouterId,
     round::Gap,
@@ -28,6 +30,8 @@ const SILENT: Duration = secs(6);
 /// The direct way must be dead for this long, or for the longer time where it may be congested.
 const CUT_OFF: Duration = secs(7);
 const CUT_OFF_CROWDED: Duration = secs(25);
+/// A peer that does not answer is called this seldom.
+const SLOW_CALLS: Duration = secs(5);
 /// The peer must answer the other way for this long meanwhile.
 const ANSWERING: Duration = secs(3);
 
@@ -97,51 +101,63 @@ impl Node {
         }
     }
 
-    fn beacon_of(&self, router: RouterId) -> Option<(u64, &Beacon)> {
-        let bulletin = self.board.get(router, Topic::Beacon)?;
-        if let Content::Beacon(beacon) = &bulletin.content {
-            Some((bulletin.sequence, beacon))
-        } else {
-            None
+    /// Floods what this router is about to steer around, before it does.
+    pub(super) fn announce_detours(&mut self) {
+        let said = self.board.beacon(self.me).map(|(_, said)| said.clone()).unwrap_or_default();
+        let steers_around = self.steers_around(&said.steers_around);
+        if steers_around != said.steers_around {
+            self.publish_beacon(Beacon { steers_around, ..said });
         }
+    }
+
+    fn publish_beacon(&mut self, beacon: Beacon) {
+        let (now, sequence) = (self.now, self.publish(Content::Beacon(beacon)));
+        self.board.calls.push_back((sequence, now));
+        self.board.calls.retain(|call| now - call.1 < QUIET);
+        self.board.stale_beacon = false;
     }
 
     /// Calls the silent peers, and answers those that call this router.
     fn call(&mut self, calls: &[RouterId]) {
         let now = self.now;
-        let callers = self
-            .board
-            .callers
-            .iter()
-            .filter(|&(&caller, &heard)| now - heard < QUIET && self.steady_towards(caller));
-        let answers: Vec<_> =
-            callers.filter_map(|(&caller, _)| Some((caller, self.beacon_of(caller)?.0))).collect();
+        let callers = self.board.callers.iter().filter(|&(&caller, calling)| {
+            now - calling.last < QUIET && self.steady_towards(caller)
+        });
+        let answers: Vec<_> = callers
+            .filter_map(|(&caller, _)| Some((caller, self.board.beacon(caller)?.0)))
+            .collect();
         let involved = calls.iter().chain(answers.iter().map(|answer| &answer.0));
         let crowded: BTreeSet<_> =
             involved.copied().filter(|&router| self.crowded(router)).collect();
-        let beacon =
-            Beacon { calls: calls.to_vec(), answers, crowded: crowded.into_iter().collect() };
-        let last = self.beacon_of(self.me).map(|(_, last)| last);
-        let news = last.map_or(beacon != Beacon::default(), |last| *last != beacon);
+        let nothing = Beacon::default();
+        let last = self.board.beacon(self.me).map_or(&nothing, |(_, last)| last);
+        let (crowded, steers_around) =
+            (crowded.into_iter().collect(), self.steers_around(&last.steers_around));
+        let beacon = Beacon { calls: calls.to_vec(), answers, crowded, steers_around };
+        let news = *last != beacon || self.board.stale_beacon && self.intent.is_some();
         // A call that is answered is renewed at once; one to a dead peer only now and then.
         let answered = calls.iter().any(|router| {
             self.peers.get(router).is_some_and(|p| p.answered.is_some_and(|a| now - a.1 < QUIET))
         });
-        let gap = if news || answered { secs(1) } else { secs(5) };
+        let gap = if news || answered { secs(1) } else { SLOW_CALLS };
         if (news || !calls.is_empty())
             && self.board.calls.back().is_none_or(|call| now - call.1 >= gap)
         {
-            let sequence = self.publish(Content::Beacon(beacon));
-            self.board.calls.push_back((sequence, now));
-            self.board.calls.retain(|call| now - call.1 < QUIET);
+            self.publish_beacon(beacon);
         }
     }
 
     pub(super) fn hear_beacon(&mut self, author: RouterId, beacon: &Beacon) {
-        if beacon.calls.contains(&self.me) {
-            self.board.callers.insert(author, self.now);
-        }
         let now = self.now;
+        if beacon.calls.contains(&self.me) {
+            let unbroken = self
+                .board
+                .callers
+                .get(&author)
+                .filter(|calling| now - calling.last < SLOW_CALLS + QUIET);
+            let first = unbroken.map_or(now, |calling| calling.first);
+            self.board.callers.insert(author, Calling { first, last: now });
+        }
         let fresh = |sequence: u64| {
             self.board.calls.iter().any(|call| call.0 == sequence && now - call.1 < QUIET)
         };
@@ -162,7 +178,11 @@ impl Node {
         let Some((first, last)) = peer.answered.filter(|answered| now - answered.1 < QUIET) else {
             if silence >= SILENT
                 && !reported
-                && self.board.callers.get(&router).is_none_or(|&heard| now - heard >= SILENT)
+                && self
+                    .board
+                    .callers
+                    .get(&router)
+                    .is_none_or(|calling| now - calling.last >= SILENT)
             {
                 self.peers.entry(router).and_modify(|peer| peer.reported = true);
                 self.notice(Event::PeerSilent { peer: router });
@@ -170,7 +190,7 @@ impl Node {
             return;
         };
         let crowded = self.crowded(router)
-            || self.beacon_of(router).is_some_and(|(_, b)| b.crowded.contains(&self.me));
+            || self.board.beacon(router).is_some_and(|(_, b)| b.crowded.contains(&self.me));
         if silence < if crowded { CUT_OFF_CROWDED } else { CUT_OFF }
             || last - first < ANSWERING
             || !self.steady_towards(router)
@@ -229,10 +249,16 @@ impl Node {
         let since = self.now - LONG_SETTLE;
         let moved = |from, to| self.history.changed(&self.plan.routing, from, to, since);
         let paths = self.exchange_paths(router).unwrap_or_default();
-        !moved(mine, theirs)
-            && !moved(theirs, mine)
-            && !self.disturbed(&paths, since)
-            && !self.views.unrouted(self.me, since)
+        let moved = moved(mine, theirs) || moved(theirs, mine);
+        // The excuses of the routers on the way run out, as they do for rounds.
+        let calling = self.board.callers.get(&router);
+        let excused = match calling
+            .is_some_and(|calling| calling.last - calling.first >= WINDOW && calling.last > since)
+        {
+            true => moved && !self.history.caused_by(&paths.into_iter().flatten().collect(), since),
+            false => moved || self.disturbed(&paths, since),
+        };
+        !excused && !self.views.unrouted(self.me, since)
     }
 
     /// Whether congestion may be what keeps a peer from being heard.

@@ -3,6 +3,7 @@
 //! The `handle_*` methods take input, and [`Node::poll`] does what is due and returns the actions.
 //! Call it after any input, and at least every [`Node::TICK`].
 
+mod absent;
 mod court;
 mod docket;
 mod flood;
@@ -13,6 +14,7 @@ mod rounds;
 mod standing;
 mod views;
 mod watch;
+mod world;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -30,14 +32,15 @@ use self::{
     docket::Docket, flood::Board, history::History, peer::Peer, views::Views, watch::Watches,
 };
 use crate::{
+    bulletin::MAX_AVOIDED,
     event::Event,
     identity::{Entropy, Roster, RouterId, SigningKey},
     message::{Message, Pulse},
     response::{Intent, Transition},
-    round::{LinkState, link::Links},
+    round::{Gap, LinkState, link::Links},
     routing::Cache,
     segment::Plan,
-    settings::Settings,
+    settings::{Mode, Settings},
     status::{PeerStatus, Status},
     time::{Allowance, Last, Time, WallTime, ms, secs},
     topology::{Database, Statement},
@@ -115,6 +118,7 @@ pub struct Node {
     statement: Option<Statement>,
     board: Board,
     docket: Docket,
+    absent: absent::Absent,
     transition: Transition,
     intent: Option<Intent>,
     /// Limits the log lines that are not suspicions.
@@ -157,6 +161,7 @@ impl Node {
             statement: None,
             board: Board::default(),
             docket: Docket::default(),
+            absent: absent::Absent::new(),
             transition: Transition::default(),
             intent: None,
             notices: Allowance::new(200, secs(1)),
@@ -175,6 +180,11 @@ impl Node {
     /// Takes what this router has to state. The node fills in its areas and whether OSPF runs.
     pub fn handle_statement(&mut self, statement: Statement) {
         self.statement = Some(statement);
+    }
+
+    /// Changes what this router does about its own suspicions from now on.
+    pub fn handle_mode(&mut self, mode: Mode) {
+        self.docket.unpublished |= std::mem::replace(&mut self.settings.mode, mode) != mode;
     }
 
     /// Takes a new roster.
@@ -231,6 +241,7 @@ impl Node {
         self.read_inbox(counts);
         if self.housekeeping.due(Self::TICK - ms(10), now) || now >= self.next_round {
             self.check_peers();
+            self.find_absent();
             self.check_views();
             self.tend_watches(counts);
             self.read_inbox(counts);
@@ -295,8 +306,16 @@ impl Node {
                 agrees: pulse.is_none_or(|pulse| pulse.world == self.views.digest),
             }
         };
+        let holding = self.absent.iter().filter(|(_, paths)| !paths.is_empty());
+        let held = holding.map(|(&router, _)| absent::held_by(&self.roster.name(router)));
+        let too_large = self
+            .views
+            .too_large
+            .then(|| format!("{}, so nothing is watched", Gap::TooLarge.explain()));
         Status {
             ready: self.ready,
+            mode: self.settings.mode,
+            problems: held.chain(too_large).collect(),
             bundles: self.watches.all.values().map(|watch| self.bundle_status(watch)).collect(),
             suspicions: self.docket.standing().collect(),
             peers: self

@@ -29,6 +29,9 @@ pub(super) struct Peer {
     /// The areas asked of it, and when.
     pub asked: BTreeMap<Scope, Time>,
     pub dispute: Option<Dispute>,
+    /// How much longer it has lately disagreed than agreed, and whether that is in the log.
+    pub disputed: Duration,
+    pub conflict_reported: bool,
     /// When it first and last answered a call by way of others.
     pub answered: Option<(Time, Time)>,
     /// Whether its present silence is in the log.
@@ -52,6 +55,8 @@ impl Peer {
             strays: BTreeMap::new(),
             asked: BTreeMap::new(),
             dispute: None,
+            disputed: Duration::ZERO,
+            conflict_reported: false,
             answered: None,
             reported: false,
             requests: Allowance::new(32, ms(250)),

@@ -214,8 +214,10 @@ impl Node {
         let starved = verdict.void.is_none()
             && verdict.tally.rounds > 0
             && witness.starved_at(verdict.level, rate);
+        // A bundle that comes and goes with others' flaps must start each time.
+        let again = watch.standing.heard.0.is_some_and(|heard| heard >= watch.standing.since);
         verdict.dodged |=
-            starved || verdict.void == Some(Gap::Starting) && self.agreed(&watch.ends);
+            starved || verdict.void == Some(Gap::Starting) && again && self.agreed(&watch.ends);
         let links = watch.neighbours.iter().filter_map(|neighbour| self.links.get(neighbour));
         let link_rate = links.map(|link| link.rate(now, secs(1))).fold(0.0, f64::max);
 

@@ -10,14 +10,11 @@ use std::{
 
 use super::{Node, history::LONG_SETTLE};
 use crate::{
-    bulletin::Content,
     event::Event,
     identity::RouterId,
     message::{MAX_SCOPES, Message},
-    round::Gap,
-    routing::{Cache, Routing, World},
-    segment::Plan,
-    time::{Last, Time, ms, secs},
+    routing::{Cache, Routing},
+    time::{Last, Time, secs},
     topology::{Area, Claim, Database, Scope},
 };
 
@@ -30,7 +27,7 @@ const ALTERNATIVES: usize = 4;
 
 pub(super) struct Views {
     pub own: Database,
-    routed: bool,
+    pub routed: bool,
     foreign: BTreeMap<Scope, (Arc<Area>, Time)>,
     /// When each router was last without OSPF.
     unrouted: BTreeMap<RouterId, Time>,
@@ -38,9 +35,12 @@ pub(super) struct Views {
     pub stale: bool,
     pub digest: u64,
     pub too_large: bool,
-    computed: Last,
+    /// The routers whose statements were summed up, and whether foreign areas were left out, to fit.
+    pub summed: Vec<RouterId>,
+    pub own_only: bool,
+    pub computed: Last,
     examined: Last,
-    cache: Cache,
+    pub cache: Cache,
 }
 
 /// A peer's database differs from the one that this router uses.
@@ -50,7 +50,6 @@ pub(super) struct Dispute {
     areas: Database,
     /// The routes by its copies, and the digest of this router's world that they are built on.
     alternative: Option<(u64, Arc<Routing>)>,
-    reported: bool,
 }
 
 impl Views {
@@ -63,6 +62,8 @@ impl Views {
             stale: false,
             digest: 0,
             too_large: false,
+            summed: Vec::new(),
+            own_only: false,
             computed: Last::default(),
             examined: Last::default(),
             cache,
@@ -81,91 +82,18 @@ impl Views {
         self.unrouted.get(&router).is_some_and(|&then| then > since)
     }
 
+    /// This router's areas, and those that others have handed it.
+    pub fn database(&self) -> Database {
+        let foreign = self.foreign.iter().map(|(&scope, foreign)| (scope, foreign.0.clone()));
+        foreign.chain(self.own.clone()).collect()
+    }
+
     fn area(&self, scope: &Scope) -> Option<&Arc<Area>> {
         self.own.get(scope).or(self.foreign.get(scope).map(|foreign| &foreign.0))
     }
 }
 
 impl Node {
-    /// Publishes this router's statement, if it has changed.
-    pub(super) fn state(&mut self) {
-        let Some(statement) = self.statement.as_mut().filter(|_| !self.views.own.is_empty()) else {
-            return;
-        };
-        statement.unrouted = !self.views.routed;
-        if !statement.scopes.iter().eq(self.views.own.keys()) {
-            statement.scopes = self.views.own.keys().copied().collect();
-        }
-        if self.board.statements.get(&self.me).is_none_or(|held| **held != *statement) {
-            let content = Content::Statement(statement.clone());
-            self.publish(content);
-        }
-    }
-
-    fn world(&self) -> World {
-        let foreign = self.views.foreign.iter().map(|(&scope, foreign)| (scope, foreign.0.clone()));
-        let statements = self.board.statements.iter().map(|(&router, statement)| {
-            match self.settings.trust_statements {
-                true => (router, statement.clone()),
-                false => (router, Arc::new(statement.distrusted())),
-            }
-        });
-        World {
-            database: foreign.chain(self.views.own.clone()).collect(),
-            agents: self.roster.0.keys().copied().collect(),
-            statements: statements.collect(),
-            avoid: self.docket.avoided(),
-        }
-    }
-
-    /// Computes the routing and the plan again, if anything that they depend on has changed.
-    pub(super) fn follow_topology(&mut self) {
-        let now = self.now;
-        // The work grows with the square of the network, and a liar must not be able to fill
-        // the time with it.
-        let pause = ms(50 + self.plan.routing.routers().len().pow(2) as u64 / 300);
-        if !self.views.stale || self.views.own.is_empty() || self.views.computed.within(pause, now)
-        {
-            return;
-        }
-        self.views.stale = false;
-        let world = self.world();
-        let digest = world.digest();
-        if std::mem::replace(&mut self.views.digest, digest) == digest {
-            return;
-        }
-        self.views.computed.set(now);
-        let plan = self
-            .views
-            .cache
-            .routing(digest, world)
-            .and_then(|r| Plan::new(r, self.me, self.settings.k));
-        if let Some(error) = plan.as_ref().err().filter(|_| !self.views.too_large) {
-            let detail = Some(error.to_string());
-            self.notice(Event::Blind {
-                reason: Gap::TooLarge,
-                segments: Vec::new(),
-                router: None,
-                records_lost: 0,
-                detail,
-            });
-        }
-        self.views.too_large = plan.is_err();
-        let before =
-            std::mem::replace(&mut self.plan, Arc::new(plan.unwrap_or_default())).routing.clone();
-        let first = before.routers().is_empty();
-        self.transition.begin(now, self.me, &before, &self.plan.routing);
-        if !first {
-            self.history.push(now, before, self.plan.routing.world());
-        }
-        self.adopt_plan(first);
-        self.choose_peers();
-        self.docket.undecided = true;
-        for router in self.peers.keys().copied().collect::<Vec<_>>() {
-            self.compare_view(router);
-        }
-    }
-
     /// Agents in areas that this router is not in, from which it can learn those.
     pub(super) fn informants(&self) -> BTreeSet<RouterId> {
         let authors = |area: &Area| {
@@ -248,19 +176,18 @@ impl Node {
         else {
             return;
         };
-        if let Some(dispute) = peer.dispute.as_mut().filter(|_| self.views.area(&scope).is_some()) {
+        // A copy that is much larger than ours is no other view of the same area.
+        let comparable = |ours: &Arc<Area>| area.adverts().len() <= 2 * ours.adverts().len() + 256;
+        if let Some(dispute) =
+            peer.dispute.as_mut().filter(|_| self.views.area(&scope).is_some_and(comparable))
+        {
             dispute.areas.insert(scope, area.clone());
             dispute.alternative = None;
         }
         if self.offers().get(&scope).is_none_or(|offer| offer.0 != area.digest()) {
             return;
         }
-        let others = self.views.foreign.iter().filter(|(other, _)| **other != scope);
-        let held: usize = others.map(|(_, foreign)| foreign.0.adverts().len()).sum();
-        if !self.plausible(scope, &area)
-            || self.views.foreign.len() >= MAX_SCOPES
-            || held + area.adverts().len() > 1 << 20
-        {
+        if !self.plausible(scope, &area) || !self.affordable(scope, &area) {
             return self.warn_about(
                 from,
                 &format!(
@@ -271,6 +198,30 @@ impl Node {
         self.peers.entry(from).and_modify(|peer| _ = peer.asked.remove(&scope));
         self.views.foreign.insert(scope, (area, self.now));
         self.views.stale = true;
+    }
+
+    /// Whether routes can be computed in good time with this area among the foreign ones.
+    fn affordable(&self, scope: Scope, area: &Area) -> bool {
+        let others = self.views.foreign.iter().filter(|(other, _)| **other != scope);
+        let (mut adverts, mut strangers, mut links) = (0, 0, 0);
+        for area in others.map(|(_, foreign)| &*foreign.0).chain([area]) {
+            let (all, mut lans) = (area.adverts(), BTreeMap::<_, usize>::new());
+            adverts += all.len();
+            let authors = all.chunk_by(|a, b| a.author == b.author).map(|own| own[0].author);
+            strangers += authors.filter(|&author| !self.roster.contains(author)).count();
+            for advert in all {
+                match advert.claim {
+                    Claim::Link { .. } | Claim::Virtual { .. } => links += 1,
+                    Claim::Transit { lan, .. } => *lans.entry(lan).or_default() += 1,
+                    _ => {}
+                }
+            }
+            links += lans.values().map(|routers| routers * routers).sum::<usize>();
+        }
+        self.views.foreign.len() < MAX_SCOPES
+            && adverts <= 1 << 20
+            && strangers <= 512
+            && links <= 1 << 16
     }
 
     /// Whether the routers of a foreign area, where anything is known of them, can be in it.
@@ -312,7 +263,6 @@ impl Node {
                     since,
                     areas: Database::new(),
                     alternative: None,
-                    reported: false,
                 })
             }
         });
@@ -350,6 +300,17 @@ impl Node {
         self.views.stale |= self.views.foreign.len() != held;
         self.choose_peers();
 
+        // A peer that agrees for a moment now and then has not ended its dispute.
+        for peer in self.peers.values_mut() {
+            let disputes = peer.dispute.as_ref().is_some_and(|d| now - d.since >= secs(1));
+            peer.disputed = if disputes {
+                peer.disputed + secs(1)
+            } else {
+                peer.disputed.saturating_sub(secs(1))
+            };
+            peer.disputed = peer.disputed.min(2 * CONFLICT);
+            peer.conflict_reported &= !peer.disputed.is_zero();
+        }
         let disputes = self
             .peers
             .iter()
@@ -360,19 +321,17 @@ impl Node {
         let mut built = false;
         for (rank, (_, router)) in disputes.into_iter().enumerate() {
             self.compare_view(router);
-            let Some(dispute) = self.peers.get(&router).and_then(|peer| peer.dispute.as_ref())
-            else {
-                continue;
-            };
+            let Some(peer) = self.peers.get(&router) else { continue };
+            let Some(dispute) = &peer.dispute else { continue };
             let (overdue, missing) = (
-                now - dispute.since >= CONFLICT && !dispute.reported,
+                peer.disputed >= CONFLICT && !peer.conflict_reported,
                 self.missing_copy(router, dispute),
             );
             if let Some(scope) = missing.filter(|_| rank < ALTERNATIVES) {
                 self.ask_for_area(router, scope);
             } else if rank < ALTERNATIVES && !built && self.alternative(router).is_none() {
                 built = true;
-                let mut world = self.world();
+                let mut world = self.plan.routing.world().clone();
                 world.database.extend(dispute.areas.clone());
                 let alternative = self
                     .views
@@ -395,8 +354,8 @@ impl Node {
     }
 
     fn report_conflict(&mut self, peer: RouterId) {
+        self.peers.entry(peer).and_modify(|peer| peer.conflict_reported = true);
         let Some(dispute) = self.dispute_mut(peer) else { return };
-        dispute.reported = true;
         let shown = dispute.areas.clone();
         for (scope, _) in self.differences(peer) {
             let mut found = Vec::new();

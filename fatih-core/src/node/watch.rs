@@ -263,7 +263,9 @@ impl Node {
 
     /// Whether the last [`Action::Respond`] reflects all that the node knows.
     pub fn is_settled(&self) -> bool {
-        !self.views.stale && self.transition.steering == self.plan.routing.steering(self.me)
+        self.intent.is_some()
+            && !self.views.stale
+            && self.transition.steering == self.plan.routing.steering(self.me)
     }
 
     fn all_judged(&self) -> bool {
@@ -292,7 +294,9 @@ impl Node {
     fn sight(&self, watch: &Watch) -> Sight {
         let (now, standing) = (self.now, &watch.standing);
         let fresh = standing.judged.0.is_some_and(|judged| judged >= standing.since);
-        if watch.slot.is_none() {
+        if self.views.too_large {
+            Sight::Blind(Gap::TooLarge)
+        } else if watch.slot.is_none() {
             Sight::Unused
         } else if let Some(gap @ (Gap::Overrun | Gap::Starved)) =
             standing.gap.filter(|_| standing.heard.within(self.patience(), now))

@@ -11,7 +11,7 @@ use super::{
     Gap, Marks, Query, Summary, Tally, Timing, Verdict, Victim, Wait,
     balance::{Balance, Deficit},
     congestion::Congestion,
-    judge::Court,
+    judge::{Court, Strays},
     ledger::{Account, Differences, Findings, Grounds, Testimony},
     predicate::{Excess, Observed, Predicate},
     query::{MAX_DETAILS, MAX_DIFFERENCES, MAX_OPAQUE},
@@ -202,7 +202,7 @@ impl Hearing {
         observed.tally.lost = lost;
         observed.tally.congested = if congested { lost } else { 0 };
         observed.counted_loss = excess(lost - observed.tally.congested);
-        if fabricated > 0 && court.strayed(None) {
+        if fabricated > 0 && court.strayed(None) >= Strays::Unknown {
             self.verdict.leave_out(Gap::Strays, fabricated);
         } else if !self.open {
             observed.tally.fabricated = fabricated;
@@ -301,7 +301,8 @@ impl Hearing {
         let Some(previous) = &mut self.previous else { return Vec::new() };
         let opaque: BTreeSet<_> = self.recent.iter().flat_map(|round| &round.1).copied().collect();
         let level = self.recent.iter().map(|round| round.0).max().unwrap_or(0);
-        let grounds = Grounds { court, now, open: self.open, level, opaque: &opaque };
+        let congested = self.congestion.anywhere() || court.inner_queue();
+        let grounds = Grounds { court, now, open: self.open, level, opaque: &opaque, congested };
         self.findings = Findings::new(&previous.differences, testimony, &grounds);
         let examined = (MAX_DETAILS as f64 / previous.differences.len() as f64).min(1.0)
             / f64::from(1u32 << level.saturating_sub(previous.level));

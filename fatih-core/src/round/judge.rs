@@ -42,9 +42,22 @@ pub(crate) trait Court {
     /// Whether all ends say that they see the same network as this router.
     fn agreed(&self) -> bool;
     /// Whether packets from `source`, or from any, may have strayed into the bundle.
-    fn strayed(&self, source: Option<IpAddr>) -> bool;
+    fn strayed(&self, source: Option<IpAddr>) -> Strays;
     /// Whether a link between two middle routers may have a queue.
     fn inner_queue(&self) -> bool;
+}
+
+/// What is known of packets that hosts behind the routers between have forged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Strays {
+    /// Every router between says that there were none.
+    None,
+    /// One of them has no agent to say.
+    Unwatched,
+    /// One's agent is down.
+    Unknown,
+    /// A router has seen such packets.
+    Seen,
 }
 
 /// What is to be sent.

@@ -4,7 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fatih_common::{hash::sampled, record::Record};
 
-use super::{Detail, Gap, Tally, Victim, judge::Court, witness::address_pair};
+use super::{
+    Detail, Gap, Tally, Victim,
+    judge::{Court, Strays},
+    witness::address_pair,
+};
 use crate::{
     identity::RouterId,
     summary::Fingerprint,
@@ -112,6 +116,8 @@ pub(super) struct Grounds<'a> {
     /// The coarsest level that any end recorded at in the round or beside it.
     pub level: u8,
     pub opaque: &'a BTreeSet<u32>,
+    /// Whether there is any sign of a queue.
+    pub congested: bool,
 }
 
 impl Findings {
@@ -147,6 +153,9 @@ impl Findings {
                 findings.excuse(gap, surplus > 0, packets);
             } else if surplus > 0 {
                 findings.losses.push(Loss { sender: witness, detail, packets, congested: false });
+            } else if grounds.court.strayed(Some(detail.flow.source)) == Strays::Seen {
+                // A host can forge a twin of a packet, or the look-alike of one that is lost.
+                findings.excuse(Gap::Strays, false, packets);
             } else if copies_sent > 0 {
                 findings.fabricated.push((detail, packets));
             } else {
@@ -163,6 +172,9 @@ impl Findings {
     /// Decides what packets that nobody sent are: lost ones that were changed, strays, or made up.
     fn place(&mut self, extra: Detail, mut packets: u64, grounds: &Grounds) {
         let (len, tag, flags, _) = extra.shape;
+        let strays = grounds.court.strayed(Some(extra.flow.source));
+        // Beside a queue, an unseen forgery and a true loss would pass for a changed packet.
+        let pairs = strays == Strays::None || !grounds.congested;
         let resembles = |loss: &&mut Loss| {
             let (lost, (lost_len, lost_tag, ..)) = (&loss.detail, loss.detail.shape);
             let tagged = tag == lost_tag && tag != 0;
@@ -172,7 +184,9 @@ impl Findings {
             let alike = len == lost_len && (tag == lost_tag || grounds.level > 0);
             loss.packets > 0 && (same_flow && (tagged || alike) || tagged && len == lost_len)
         };
-        while let Some(loss) = self.losses.iter_mut().find(resembles).filter(|_| packets > 0) {
+        while let Some(loss) =
+            self.losses.iter_mut().find(resembles).filter(|_| pairs && packets > 0)
+        {
             let paired = loss.packets.min(packets);
             loss.packets -= paired;
             packets -= paired;
@@ -187,7 +201,7 @@ impl Findings {
         if packets == 0 {
             return;
         }
-        if grounds.court.strayed(Some(extra.flow.source)) {
+        if strays == Strays::Unknown {
             self.excuse(Gap::Strays, false, packets);
         } else {
             self.fabricated.push((extra, packets));

@@ -23,7 +23,7 @@ pub(crate) use way::{Hop, Way};
 use crate::{
     identity::RouterId,
     segment::Path,
-    topology::{Database, Family, Mtu, Statement, number},
+    topology::{Claim, Database, Family, Mtu, Statement, number},
     wire,
 };
 
@@ -189,10 +189,8 @@ impl Routing {
 
     /// The smallest and largest MTU between two neighbours, as either of them states.
     pub(crate) fn mtu(&self, a: RouterId, b: RouterId) -> (u32, u32) {
-        let stated = |from, to| {
-            let mtus = &self.world.statements.get(&from)?.mtus;
-            mtus.iter().find(|mtu| mtu.neighbour == to).map(|mtu| (mtu.least, mtu.most))
-        };
+        let stated =
+            |from, to| self.world.statements.get(&from)?.mtu(to).map(|mtu| (mtu.least, mtu.most));
         [stated(a, b), stated(b, a)]
             .into_iter()
             .flatten()
@@ -200,7 +198,7 @@ impl Routing {
             .unwrap_or((Mtu::USUAL, Mtu::USUAL))
     }
 
-    /// Whether `to` can be reached from `from` without the link from `from` to any of `not_via`.
+    /// Whether `to` can be reached from `from` without `from`'s interfaces to any of `not_via`.
     pub(crate) fn connects(
         &self,
         from: RouterId,
@@ -208,13 +206,39 @@ impl Routing {
         not_via: &BTreeSet<RouterId>,
     ) -> bool {
         let mut seen = BTreeSet::from([from]);
-        let mut queue: Vec<_> = self.neighbours(from).difference(not_via).copied().collect();
+        let mut queue = self.neighbours_apart_from(from, not_via);
         while let Some(router) = queue.pop() {
             if seen.insert(router) {
                 queue.extend(self.neighbours(router));
             }
         }
         seen.contains(&to)
+    }
+
+    /// The neighbours that `router` reaches by an interface with none of `others` behind it.
+    fn neighbours_apart_from(
+        &self,
+        router: RouterId,
+        others: &BTreeSet<RouterId>,
+    ) -> Vec<RouterId> {
+        let (mut interfaces, mut lans) = (Vec::new(), BTreeMap::<_, BTreeSet<_>>::new());
+        for advert in self.world.database.values().flat_map(|area| area.adverts()) {
+            match advert.claim {
+                Claim::Link { to, .. } | Claim::Virtual { to, .. } if advert.author == router => {
+                    interfaces.push(BTreeSet::from([to]))
+                }
+                Claim::Transit { lan, .. } => {
+                    _ = lans.entry(lan).or_default().insert(advert.author)
+                }
+                _ => {}
+            }
+        }
+        interfaces.extend(lans.into_values().filter(|routers| routers.contains(&router)));
+        let (working, apart) = (
+            self.neighbours(router),
+            interfaces.into_iter().filter(|behind| behind.is_disjoint(others)),
+        );
+        apart.flatten().filter(|neighbour| working.contains(neighbour)).collect()
     }
 }
 

@@ -26,6 +26,9 @@ pub type Path = Vec<RouterId>;
 /// The most segments in one bundle.
 pub const MAX_PATHS: usize = 64;
 
+/// The most routers in one segment.
+pub(crate) const LONGEST_PATH: usize = crate::settings::MAX_K as usize + 2;
+
 /// Names a bundle by its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BundleId(pub u64);

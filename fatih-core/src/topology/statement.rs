@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use super::Scope;
@@ -88,6 +88,24 @@ impl Statement {
             .all(|&len| len <= Self::MAX_ITEMS)
             && self.filters.len() <= Self::MAX_FILTERS
             && self.overrides.iter().all(|route| route.next.len() <= 64)
+    }
+
+    /// What it says of the links to `neighbour`.
+    pub(crate) fn mtu(&self, neighbour: RouterId) -> Option<&Mtu> {
+        self.mtus.iter().find(|mtu| mtu.neighbour == neighbour)
+    }
+
+    /// The statement with "any traffic may leave the network here" in place of its routes.
+    pub(crate) fn summed_up(&self) -> Self {
+        let anything = |destination| Override {
+            source: None,
+            destination,
+            next: Vec::new(),
+            exits: true,
+            certain: false,
+        };
+        let families = [Ipv4Net::default().into(), Ipv6Net::default().into()];
+        Self { overrides: families.map(anything).into(), ..self.clone() }
     }
 
     /// The statement without what exempts traffic on its author's word alone.

@@ -54,6 +54,11 @@ fn a_full_queue_at_the_middle_router_hides_no_refused_connections() -> Result<()
 }
 
 #[test]
+fn a_full_queue_at_the_first_router_hides_no_refused_connections() -> Result<()> {
+    victim_is_seen(congested("r1", "r2")?, Fault::drop().to("h3").syn(), "h3")
+}
+
+#[test]
 fn a_queue_that_was_full_before_the_agents_started_raises_nothing() -> Result<()> {
     let lab = Topology::line(3).agents_stopped().start()?;
     lab.link("r2", "r3").shape(20, Duration::from_millis(80))?;

@@ -1,13 +1,9 @@
 use std::{fs, thread::sleep, time::Duration};
 
-use fatih_lab::{Fault, Ip, Lab, Result, Signal, Topology};
-use fatih_tests::{THERE, accurate, secs, suspected};
+use fatih_lab::{Agent, Fault, Ip, Result, Signal, Topology};
+use fatih_tests::{THERE, accurate, rig::numbers, secs, suspected};
 
-use crate::{AROUND, COST, SEGMENT, as_it_was, attack, everything, takes, udp};
-
-fn raised(lab: &Lab) -> Result<usize> {
-    Ok(lab.frr("r1").running_config()?.matches("cost 65534").count())
-}
+use crate::{AROUND, COST, SEGMENT, as_it_was, attack, everything, raised, takes, udp};
 
 #[test]
 fn clearing_puts_back_both_families_costs_even_if_there_were_none() -> Result<()> {
@@ -47,7 +43,12 @@ fn a_cost_survives_restarts_and_yields_to_the_operator() -> Result<()> {
     lab.wait_until("the cost to be raised again", secs(15), || Ok(raised(&lab)? == 1))?;
     sleep(secs(2));
     lab.link("r1", "r2").set_cost(77)?;
-    lab.agent("r1").wait_stderr("changed by hand", secs(5))?;
+    let overruled = |event: &fatih_lab::Event| event.json["reason"] == "operator";
+    assert_eq!(
+        lab.agent("r1").wait_event_where("response", secs(5), overruled)?.json["applied"],
+        false
+    );
+    assert!(lab.agent("r1").fatih(&["status"])?.contains("changed by hand"));
     lab.agent("r1").fatih(&["clear", "--all"])?;
     assert!(lab.frr("r1").running_config()?.contains("ip ospf cost 77"));
     accurate(&lab, &["r2"])
@@ -75,8 +76,12 @@ fn probation_doubles_the_hold_and_the_command_hears_every_event() -> Result<()> 
 
 #[test]
 fn with_no_other_way_or_no_room_the_traffic_stays() -> Result<()> {
+    // On a LAN, the cost towards r2 is also the cost towards r4.
+    let lan = Topology::new().lan("west", &["r1", "r2", "r4"]).link("r2", "r3");
+    let lan = lan.link_with("r4", "r3", |link| link.cost(30)).host("h1", "r1").host("h2", "r3");
     for (topology, config, reason) in [
         (Topology::line(3), SEGMENT.to_owned(), "no-way"),
+        (lan, COST.to_owned(), "no-way"),
         (Topology::diamond(), format!("{COST}limit = 0"), "limit"),
     ] {
         let lab = topology.config(&config).start()?;
@@ -97,24 +102,50 @@ fn fifty_kills_around_responses_leave_nothing_behind() -> Result<()> {
             (lab.traffic(udp("h1", "h2"))?, lab.fault("r2", Fault::drop().percent(5.0))?);
         let r1 = lab.agent("r1");
         suspected(&lab, "r1", &THERE, "loss", secs(5))?;
-        for kill in 0..25 {
-            r1.kill()?;
+        let mut random = numbers(seed);
+        let mut restart = |agent: &Agent| {
+            agent.start()?;
+            sleep(Duration::from_millis(random() % 800));
+            agent.kill()
+        };
+        r1.kill()?;
+        for kill in 0..20 {
             // Now and then its changes vanish meanwhile, so that kills also hit it making them.
             if kill % 6 == 3 && mode == COST {
                 lab.frr("r1").restart(Signal::SIGKILL)?;
             } else if kill % 3 == 0 {
                 lab.node("r1").sh("ip rule flush protocol 241")?;
             }
-            r1.start()?;
-            sleep(Duration::from_millis(100 + (seed * kill * 37) % 700));
+            restart(r1)?;
         }
+        r1.start()?;
         takes(&lab, &AROUND, 30)?;
+        assert_eq!(raised(&lab)?, usize::from(mode == COST));
+
+        // The last kills hit it learning of the clear, and undoing the response.
         fault.heal()?;
-        lab.agent("r3").fatih(&["clear", "--all"])?;
         r1.kill()?;
-        r1.fatih(&["undo"])?;
+        lab.agent("r3").fatih(&["clear", "--all"])?;
+        (0..4).try_for_each(|_| restart(r1))?;
+        r1.start()?;
         as_it_was(&lab, &before)?;
         accurate(&lab, &["r2"])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn undo_needs_no_agent_and_a_command_that_hangs_is_ended() -> Result<()> {
+    let hangs = "response.command = ['sleep', '60']\nresponse.command-timeout = '100ms'";
+    for mode in [COST, SEGMENT] {
+        let lab = Topology::diamond().config(mode).config(hangs).start()?;
+        let before = everything(&lab)?;
+        let _attack = attack(&lab)?;
+        takes(&lab, &AROUND, 4)?;
+        lab.agent("r1").wait_stderr("was killed", secs(5))?;
+        lab.agents().try_for_each(Agent::kill)?;
+        lab.agents().try_for_each(|agent| agent.fatih(&["undo"]).map(drop))?;
+        as_it_was(&lab, &before)?;
     }
     Ok(())
 }

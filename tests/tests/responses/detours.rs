@@ -3,7 +3,7 @@ use std::thread::sleep;
 use fatih_lab::{Fault, Ip, Result, Topology};
 use fatih_tests::{THERE, accurate, quiet, secs, suspected};
 
-use crate::{AROUND, SEGMENT, as_it_was, attack, everything, takes, udp};
+use crate::{AROUND, BACKWARDS, SEGMENT, as_it_was, attack, everything, ring, takes, udp};
 
 #[test]
 fn only_the_suspected_segment_is_left_and_the_detour_is_validated() -> Result<()> {
@@ -30,6 +30,11 @@ fn only_the_suspected_segment_is_left_and_the_detour_is_validated() -> Result<()
         (dropped, dropped, 0)
     );
     assert_eq!(lab.agent("r4").suspicions()?.len(), 2);
+    let sent = lab.link("r4", "r3").packets_sent()?;
+    assert_eq!(lab.traffic(udp("h1", "h2").ipv6().count(500))?.wait()?.lost(), 0);
+    assert!(lab.link("r4", "r3").packets_sent()? >= sent + 500);
+    let rules = lab.node("r1").sh("ip rule; ip -6 rule")?.matches("proto 241").count();
+    assert!((2..40).contains(&rules), "{rules} rules");
 
     lab.agent("r1").fatih(&["clear", "--all"])?;
     as_it_was(&lab, &before)?;
@@ -38,14 +43,9 @@ fn only_the_suspected_segment_is_left_and_the_detour_is_validated() -> Result<()
 
 #[test]
 fn a_detour_that_turns_back_makes_no_loop_and_follows_ospf() -> Result<()> {
-    // r0's way to h2 is over r1, and r1's only other way is back over r0.
-    let ring = Topology::line(3)
-        .link("r1", "r0")
-        .link_with("r0", "r4", |link| link.cost(30))
-        .link("r4", "r3");
-    let lab = ring.config(SEGMENT).start()?;
+    let lab = ring().config(SEGMENT).start()?;
     let (traffic, fault) = attack(&lab)?;
-    takes(&lab, &["r1", "r0", "r4", "r3"], 4)?;
+    takes(&lab, &BACKWARDS, 4)?;
     sleep(secs(6));
     assert_eq!(traffic.stop()?.lost(), fault.heal()?);
 
@@ -53,24 +53,20 @@ fn a_detour_that_turns_back_makes_no_loop_and_follows_ospf() -> Result<()> {
     lab.link("r0", "r4").down()?;
     takes(&lab, &THERE, 10)?;
     lab.link("r0", "r4").up()?;
-    takes(&lab, &["r1", "r0", "r4", "r3"], 20)?;
+    takes(&lab, &BACKWARDS, 20)?;
     accurate(&lab, &["r2"])
 }
 
 #[test]
 fn a_detour_that_needs_a_router_without_an_agent_falls_back_to_cost() -> Result<()> {
-    let ring = Topology::line(3)
-        .link("r1", "r0")
-        .link_with("r0", "r4", |link| link.cost(30))
-        .link("r4", "r3");
-    let lab = ring.router("r0", |r0| r0.agent(false)).config(SEGMENT).start()?;
+    let lab = ring().router("r0", |r0| r0.agent(false)).config(SEGMENT).start()?;
     let _attack = attack(&lab)?;
     let response = lab.agent("r1").wait_event("response", secs(4))?;
     assert_eq!(
         (&response.json["action"], &response.json["reason"]),
         (&"cost".into(), &"needs-agent".into())
     );
-    takes(&lab, &["r1", "r0", "r4", "r3"], 3)
+    takes(&lab, &BACKWARDS, 3)
 }
 
 #[test]

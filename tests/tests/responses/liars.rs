@@ -23,6 +23,7 @@ fn two_adjacent_colluders_are_caught_and_routed_around() -> Result<()> {
     quiet(&lab, &LONG, 1000)?;
     let _fault = lab.fault("r3", Fault::drop().percent(2.0))?;
     takes(&lab, &["r1", "r6", "r4"], 4)?;
+    assert_eq!(lab.traffic(udp("h1", "h2").count(1000))?.wait()?.lost(), 0);
     suspected(&lab, "r4", &LONG, "loss", secs(1))?;
     assert_eq!(lab.agent("r4").status()?.segment(&LONG[1..])?.counts.lost, 0);
     assert_eq!(lab.path("h1", "h5")?, ["r1", "r2", "r5"]);
@@ -30,14 +31,37 @@ fn two_adjacent_colluders_are_caught_and_routed_around() -> Result<()> {
 }
 
 #[test]
-fn an_end_that_covers_for_a_router_hides_it_from_one_segment_only() -> Result<()> {
-    let lab = Topology::line(4).config(K2).router("r1", lying("cover")).start()?;
+fn an_end_that_covers_for_its_neighbour_hides_it_from_its_own_segments_only() -> Result<()> {
+    let lab = Topology::line(4).config(K2).router("r2", lying("cover")).start()?;
     let _traffic = lab.traffic(udp("h1", "h2"))?;
     quiet(&lab, &LONG, 1000)?;
     let _fault = lab.fault("r3", Fault::drop().percent(2.0))?;
-    suspected(&lab, "r4", &LONG[1..], "loss", secs(4))?;
-    assert_eq!(lab.agent("r4").status()?.segment(&LONG)?.counts.lost, 0);
+    suspected(&lab, "r4", &LONG, "loss", secs(4))?;
+    assert_eq!(lab.agent("r4").status()?.segment(&LONG[1..])?.counts.lost, 0);
     accurate(&lab, &["r3"])
+}
+
+#[test]
+fn statements_that_overflow_the_tables_blind_no_other_segment() -> Result<()> {
+    let mut network = Topology::line(3);
+    for (leaf, to, subnet) in [("r5", "r1", "10.50.0.0/16"), ("r6", "r3", "10.60.0.0/16")] {
+        network =
+            network.link(leaf, to).host_with(&format!("h{leaf}"), leaf, |host| host.subnet(subnet));
+    }
+    let lab = network.start()?;
+    for (leaf, second) in [("r5", 50), ("r6", 60)] {
+        lab.node(leaf).sh(&format!(
+            "for n in $(seq 700); do a=10.{second}.$((n / 100 + 1)).$((n % 100 * 2)); \
+             echo rule add from $a to $a prohibit; done | ip -batch -"
+        ))?;
+    }
+    let summed = |event: &fatih_lab::Event| event.json["reason"] == "too-large";
+    assert_eq!(lab.agent("r1").wait_event_where("blind", secs(20), summed)?.json["router"], "r5");
+    let _traffic = lab.traffic(udp("h1", "h2"))?;
+    quiet(&lab, &THERE, 1000)?;
+    let _fault = lab.fault("r2", Fault::drop().percent(2.0))?;
+    suspected(&lab, "r1", &THERE, "loss", secs(20))?;
+    accurate(&lab, &["r2"])
 }
 
 #[test]

@@ -1,15 +1,28 @@
 //! What is done about a suspicion, how it is undone, and what liars can make of it.
 
+mod absent;
 mod cost;
 mod detours;
 mod liars;
 
-use fatih_lab::{ActiveFault, Fault, Flow, Lab, Result, Traffic};
+use fatih_lab::{ActiveFault, Fault, Flow, Lab, Result, Topology, Traffic};
 use fatih_tests::{THERE, quiet, secs};
 
 const COST: &str = "[response]\nmode = \"cost\"\n";
 const SEGMENT: &str = "[response]\nmode = \"segment\"\n";
 const AROUND: [&str; 3] = ["r1", "r4", "r3"];
+
+const BACKWARDS: [&str; 4] = ["r1", "r0", "r4", "r3"];
+
+/// r0's way to h2 is over r1, and r1's only other way is [`BACKWARDS`], over r0.
+fn ring() -> Topology {
+    Topology::line(3).link("r1", "r0").link_with("r0", "r4", |link| link.cost(30)).link("r4", "r3")
+}
+
+/// How many of r1's costs are raised.
+fn raised(lab: &Lab) -> Result<usize> {
+    Ok(lab.frr("r1").running_config()?.matches("cost 65534").count())
+}
 
 fn udp(from: &str, to: &str) -> Traffic {
     Traffic::udp(from, to).rate(1000).duration(secs(150))

@@ -1,6 +1,6 @@
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
-use fatih_lab::{Fault, Lab, Packet, Result, Topology, Traffic};
+use fatih_lab::{Fault, Ip, Lab, Packet, Result, Topology, Traffic};
 use fatih_tests::{BACK, THERE, secs};
 
 use crate::{caught, start, udp, validated};
@@ -18,7 +18,7 @@ fn send(lab: &Lab, (host, router): (&str, &str), packets: &[Maker]) -> Result<()
                 packets.iter().map(move |packet| packet(&[burst, n, 0, 0, 7, 7, 7, 7]))
             }),
         )?;
-        std::thread::sleep(std::time::Duration::from_millis(40));
+        std::thread::sleep(Duration::from_millis(40));
     }
     Ok(())
 }
@@ -121,5 +121,31 @@ fn jumbo_frames_and_a_narrower_link_further_on() -> Result<()> {
     let _traffic = start(&lab, [udp("h1", "h2"), tcp("h1", "h2"), tcp("h2", "h1")])?;
     validated(&lab, &[&THERE, &BACK, &["r0", "r1", "r2"]])?;
     assert!(uncovered(&lab, "too-big")? >= 72);
+    caught(&lab, &THERE, Fault::drop())
+}
+
+#[test]
+fn forged_twins_of_real_packets_raise_nothing_even_beside_a_full_queue() -> Result<()> {
+    let lab = Topology::line(3).ip(Ip::Both).host("h3", "r2").start()?;
+    lab.link("r2", "r3").shape(2, Duration::from_millis(20))?;
+    let ends =
+        [["h1", "h2"].map(|host| lab.address(host)), ["h1", "h2"].map(|host| lab.address6(host))];
+    for burst in 0..150u8 {
+        // h3 sends one true twin, and look-alikes of those that the queue drops. It is a hop nearer.
+        for (host, router, ttl, fill) in [("h3", "r2", 63, 2), ("h1", "r1", 64, 1)] {
+            let [from, to] = ends[usize::from(burst % 2)];
+            let packet = |n: u8| {
+                let payload = [burst, n, if n == 0 { 0 } else { fill }, 0].repeat(250);
+                let id = u16::from_be_bytes([burst, n + 1]);
+                Packet::udp((from, 5), (to, 6), &payload).id(id).ttl(ttl).bytes()
+            };
+            lab.inject(host, router, (0..8).map(packet))?;
+        }
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    assert!(fatih_tests::quiet(&lab, &THERE, 1000)?.counts.lost > 100);
+    lab.link("r2", "r3").unshape()?;
+    let _traffic = start(&lab, [udp("h1", "h2")])?;
+    validated(&lab, &[&THERE])?;
     caught(&lab, &THERE, Fault::drop())
 }

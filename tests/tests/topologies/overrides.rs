@@ -1,3 +1,5 @@
+use std::net::IpAddr;
+
 use fatih_lab::{Fault, Lab, Protocol, Result, Topology, Traffic};
 use fatih_tests::{THERE, secs};
 
@@ -5,29 +7,55 @@ use crate::{caught, start, udp, validated};
 
 const ASIDE: [&str; 3] = ["r1", "r2", "r4"];
 
-/// With traffic running, r2 is told to send h2's packets by way of r4.
-fn overridden(commands: impl Fn(&Lab, String) -> String) -> Result<()> {
-    let lab = Topology::line(3).link("r2", "r4").link("r4", "r3").start()?;
+/// With traffic running, `change` has r2 send h2's packets to this address of r4's.
+fn overridden(daemon: Option<&str>, change: impl Fn(&Lab, IpAddr) -> Result<()>) -> Result<()> {
+    let mut network = Topology::line(3).link("r2", "r4").link("r4", "r3");
+    for (router, daemon) in ["r2", "r4"].into_iter().filter_map(|router| Some((router, daemon?))) {
+        network = network.router(router, |router| router.daemon(daemon));
+    }
+    let lab = network.start()?;
     let _traffic = start(&lab, [udp("h1", "h2")])?;
     validated(&lab, &[&THERE])?;
-    let route =
-        format!("ip route add {} via {}", lab.address("h2"), lab.link("r4", "r2").addresses()[0]);
-    lab.node("r2").sh(&commands(&lab, route))?;
-    let declared = |event: &fatih_lab::Event| event.json["reason"] == "declared";
-    assert_eq!(lab.agent("r1").wait_event_where("blind", secs(5), declared)?.json["router"], "r2");
+    change(&lab, lab.link("r4", "r2").addresses()[0])?;
+    let declared = |event: &fatih_lab::Event| {
+        event.json["reason"] == "declared" && event.json["router"] == "r2"
+    };
+    lab.agent("r1").wait_event_where("blind", secs(20), declared)?;
     validated(&lab, &[&["r2", "r4", "r3"], &ASIDE])?;
     caught(&lab, &ASIDE, Fault::drop())
 }
 
 #[test]
-fn a_route_from_another_protocol_is_followed() -> Result<()> {
-    overridden(|_, route| format!("{route} proto bgp"))
+fn a_static_route_is_followed() -> Result<()> {
+    overridden(Some("staticd"), |lab, r4| {
+        lab.frr("r2").configure(&format!("ip route {}/32 {r4}", lab.address("h2")))
+    })
+}
+
+#[test]
+fn a_bgp_route_is_followed() -> Result<()> {
+    overridden(Some("bgpd"), |lab, r4| {
+        let (r2, h2) = (lab.link("r2", "r4").addresses()[0], lab.address("h2"));
+        let session = |own, peer| {
+            format!(
+                "router bgp {own}\nno bgp ebgp-requires-policy\nno bgp network import-check\nneighbor {peer} remote-as external\nneighbor {peer} timers connect 1\n"
+            )
+        };
+        lab.frr("r2").configure(&session(65002, r4))?;
+        lab.frr("r4").configure(&format!(
+            "{}address-family ipv4 unicast\nnetwork {h2}/32",
+            session(65004, r2)
+        ))
+    })
 }
 
 #[test]
 fn a_policy_route_is_followed() -> Result<()> {
-    overridden(|lab, route| {
-        format!("{route} table 7 && ip rule add from {} lookup 7", lab.address("h1"))
+    overridden(None, |lab, r4| {
+        let [h1, h2] = ["h1", "h2"].map(|host| lab.address(host));
+        lab.node("r2")
+            .sh(&format!("ip route add {h2} via {r4} table 7; ip rule add from {h1} lookup 7"))
+            .map(drop)
     })
 }
 

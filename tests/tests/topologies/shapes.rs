@@ -1,3 +1,5 @@
+use aya::programs::{Xdp, XdpMode};
+use fatih_agent::capture::{Capture, PROGRAMS};
 use fatih_lab::{Advertise, AreaKind, Fault, Ip, Packet, Result, Topology, Traffic};
 use fatih_tests::{BACK, THERE, secs};
 
@@ -102,6 +104,22 @@ fn several_areas_are_watched_across_their_borders() -> Result<()> {
 }
 
 #[test]
+fn an_nssa_with_a_type_1_route_and_a_totally_stubby_area() -> Result<()> {
+    let line = Topology::new().path(&["r1", "r2", "r3", "r4", "r5"]);
+    let areas = line
+        .change_link("r1", "r2", |link| link.area(1))
+        .change_link("r4", "r5", |link| link.area(2));
+    let areas = areas.area(1, AreaKind::Nssa).area(2, AreaKind::TotallyStub);
+    let lab = areas
+        .host_with("h1", "r1", |host| host.advertise(Advertise::External1))
+        .host("h2", "r5")
+        .start()?;
+    let _traffic = start(&lab, [udp("h1", "h2"), udp("h2", "h1")])?;
+    validated(&lab, &[&THERE, &["r2", "r3", "r4"], &["r5", "r4", "r3"], &BACK])?;
+    caught(&lab, &BACK, Fault::drop())
+}
+
+#[test]
 fn external_default_and_anycast_routes_with_several_exits() -> Result<()> {
     let mut network = Topology::line(4).link("r2", "r5");
     for (name, subnet, how) in [
@@ -144,8 +162,13 @@ fn a_router_without_an_agent_is_watched_from_both_sides() -> Result<()> {
 
 #[test]
 fn other_programs_keep_their_hooks_and_interfaces_come_and_go() -> Result<()> {
-    let lab = Topology::line(3).config("[detect]\nhook = \"tc\"").agents_stopped().start()?;
+    let lab = Topology::line(3).config("[detect]\nhook = \"xdp\"").agents_stopped().start()?;
     let interface = lab.link("r3", "r2").interface();
+    // A copy of the XDP program with empty tables stands for someone else's.
+    let mut other = Capture::load(4096)?;
+    let program: &mut Xdp = other.program(PROGRAMS[0])?.try_into()?;
+    lab.node("r3").enter(|| Ok(program.attach(interface, XdpMode::Skb)?))?;
+    let held = format!("prog/xdp id {} ", program.info()?.id());
     lab.node("r3").sh(&format!("tc qdisc add dev {interface} clsact && tc filter add dev {interface} ingress bpf bytecode '1,6 0 0 4294967295,'"))?;
     lab.agents().try_for_each(|agent| agent.start())?;
     lab.wait_ready()?;
@@ -154,6 +177,8 @@ fn other_programs_keep_their_hooks_and_interfaces_come_and_go() -> Result<()> {
     assert!(
         lab.node("r3").sh(&format!("tc filter show dev {interface} ingress"))?.contains("bytecode")
     );
+    assert!(lab.node("r3").sh(&format!("ip link show {interface}"))?.contains(&held));
+    assert_eq!(lab.agent("r3").status()?.json["interfaces"][0]["hook"], "tc");
     lab.link("r2", "r3").remove()?;
     std::thread::sleep(secs(2));
     lab.link("r2", "r3").create()?;

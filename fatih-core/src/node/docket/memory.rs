@@ -78,12 +78,11 @@ impl Node {
             self.docket.unpublished = true;
         }
         for bulletin in memory.bulletins {
-            if bulletin.author != self.me
-                && self
-                    .roster
-                    .0
-                    .get(&bulletin.author)
-                    .is_some_and(|author| bulletin.is_by(&author.keys))
+            if self
+                .roster
+                .0
+                .get(&bulletin.author)
+                .is_some_and(|author| bulletin.is_by(&author.keys))
             {
                 self.accept(bulletin, self.me, true);
             }

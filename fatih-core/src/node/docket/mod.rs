@@ -122,6 +122,17 @@ impl Docket {
         detoured.flat_map(Suspicion::own_segments).cloned().collect()
     }
 
+    /// Whether a suspicion, standing or ended, has asked for a detour around `path`.
+    pub fn detoured(&self, path: &Path) -> bool {
+        let all = self
+            .own
+            .iter()
+            .map(|own| &own.signed)
+            .chain(self.heard.values().map(|heard| &heard.signed));
+        all.map(|signed| &signed.suspicion)
+            .any(|s| s.detour && s.own_segments().any(|own| own == path))
+    }
+
     pub fn own_routers(&self) -> impl Iterator<Item = RouterId> {
         self.own_standing()
             .flat_map(|own| own.signed.suspicion.own_segments())

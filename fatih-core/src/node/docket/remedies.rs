@@ -3,17 +3,22 @@
 use super::costs;
 use crate::{
     event::Event,
-    node::{Action, Node},
+    node::{Action, Node, peer::QUIET},
     response::{Intent, Remedy},
 };
 
 impl Node {
     /// Decides on the responses, and asks for whatever differs from the last request.
     pub(in crate::node) fn respond(&mut self) {
-        let steered = self.transition.advance(self.now);
+        let connected = |router| self.peers.get(&router).is_some_and(|peer| peer.connected);
+        let steered = self.transition.advance(self.now, connected);
         let undecided = self.docket.undecided && !self.views.stale;
-        if self.plan.routing.routers().is_empty() && !self.views.too_large || !steered && !undecided
-        {
+        // After a start, what is in force stays until the peers have told what they know.
+        let informed = self.intent.is_some()
+            || self.now - self.started >= QUIET
+            || self.wanted.iter().all(|&peer| self.agreed(&[peer]));
+        let planned = !self.plan.routing.routers().is_empty() || self.views.too_large;
+        if !(planned && informed && (steered || undecided)) {
             return;
         }
         self.docket.undecided &= !undecided;
