@@ -5,6 +5,7 @@ mod compression;
 pub(crate) mod files;
 pub(crate) mod listener;
 mod mrt;
+mod records;
 pub(crate) mod update;
 
 use std::{

@@ -8,15 +8,19 @@ use std::{
 };
 
 use bgpkit_parser::{
-    ParserError, RawMrtRecord, chunk_mrt_record,
+    RawMrtRecord,
     models::{
         Asn, Bgp4MpEnum, BgpMessage, BgpState, EntryType, LegacyBgp, MrtMessage, NetworkPrefix,
         RibAfiEntries, TableDumpMessage, TableDumpV2Message,
     },
 };
 
-use super::{Batch, Event, Feed, Session, Source, compression, guarded, update::Decoder};
-use crate::time::{DAY, HOUR, MINUTE, Time};
+use super::{
+    Batch, Event, Feed, Session, Source, compression, guarded,
+    records::{Record, Records},
+    update::Decoder,
+};
+use crate::time::{HOUR, MINUTE, Time};
 
 /// Tables closer together than this are views of one moment, such as from two collectors.
 const SAME_MOMENT: u32 = HOUR;
@@ -27,16 +31,11 @@ const MULTICAST_TABLES: [u16; 4] = [3, 5, 9, 11];
 
 pub(super) struct MrtFile {
     path: PathBuf,
-    reader: compression::Reader,
-    next: Option<RawMrtRecord>,
-    /// The place of `next`: the number of the record, and its offset once decompressed.
-    place: (u64, u64),
-    latest_credible: Time,
+    records: Records,
     peers: Vec<Session>,
     table: Option<Table>,
     first_bad: Option<String>,
     bad: u64,
-    stopped: Option<String>,
 }
 
 struct Table {
@@ -48,27 +47,20 @@ struct Table {
 impl MrtFile {
     /// Opens the file and reads its first record. See [`compression::open`] for `progress`.
     pub fn open(path: &Path, progress: Option<Arc<AtomicU64>>) -> io::Result<Self> {
-        let reader = compression::open(path, progress)?;
-        let mut file = Self {
+        Ok(Self {
             path: path.to_owned(),
-            reader,
-            next: None,
-            place: (1, 0),
-            latest_credible: Time::now().plus(DAY),
+            records: Records::new(compression::open(path, progress)?),
             peers: Vec::new(),
             table: None,
             first_bad: None,
             bad: 0,
-            stopped: None,
-        };
-        file.advance();
-        Ok(file)
+        })
     }
 
     /// Sorts the file by its next record; `None` at its end. A table goes before the updates of
     /// its second, and is not interrupted.
     pub fn turn(&self) -> Option<(Time, bool)> {
-        let record = self.next.as_ref()?;
+        let record = self.records.peek()?;
         Some(match &self.table {
             Some(table) if !self.ends_table(record) => (table.began, false),
             _ => (Time(record.common_header.timestamp), !is_table(record)),
@@ -77,22 +69,28 @@ impl MrtFile {
 
     /// Adds the next record's events to the batch.
     pub fn step(&mut self, decoder: Decoder, batch: &mut Batch) {
-        let Some(record) = self.next.take() else { return };
-        let length = record.total_bytes_len() as u64;
-        if let Err(why) = self.decode(record, decoder, batch) {
+        let Some(Record { mut raw, place, mistimed }) = self.records.take() else { return };
+        let outcome = match (mistimed, self.records.credible_time()) {
+            (None, _) => self.decode(raw, decoder, batch),
+            // Without its index the whole table would be lost. It takes the time of its routes.
+            (Some(why), Some(time)) if is_peer_index(&raw) => {
+                raw.common_header.timestamp = time.0;
+                self.decode(raw, decoder, batch).and(Err(why))
+            }
+            (Some(why), _) => Err(why),
+        };
+        if let Err(why) = outcome {
             self.bad += 1;
-            let place = self.place();
             self.first_bad.get_or_insert_with(|| format!("{place}: {why}"));
             if let Some(table) = &mut self.table {
                 table.whole = false;
             }
         }
-        self.place = (self.place.0 + 1, self.place.1 + length);
-        self.advance();
-        if self.next.as_ref().is_none_or(|next| self.ends_table(next))
+        let next = self.records.peek();
+        if next.is_none_or(|next| self.ends_table(next))
             && let Some(table) = self.table.take()
         {
-            let whole = table.whole && self.stopped.is_none();
+            let whole = table.whole && (next.is_some() || self.records.stopped.is_none());
             batch.events.push((table.began, Event::TableEnd { whole }));
         }
     }
@@ -103,30 +101,8 @@ impl MrtFile {
             1 => format!("skipped a damaged record, {first}"),
             bad => format!("skipped {bad} damaged records; the first is {first}"),
         });
-        let all = bad.into_iter().chain(self.stopped);
+        let all = bad.into_iter().chain(self.records.stopped);
         all.map(move |what| format!("{}: {what}", self.path.display()))
-    }
-
-    fn place(&self) -> String {
-        format!("record {} at byte {} of the uncompressed data", self.place.0, self.place.1)
-    }
-
-    fn advance(&mut self) {
-        let error = match chunk_mrt_record(&mut self.reader) {
-            Ok(record) => return self.next = Some(record),
-            Err(error) => error.error,
-        };
-        self.stopped = Some(match error {
-            ParserError::EofExpected => return,
-            ParserError::IoError(error) | ParserError::EofError(error) => {
-                match compression::is_cut_short(&error) {
-                    true => format!("cut short in {}", self.place()),
-                    false => format!("unreadable from {}: {error}", self.place()),
-                }
-            }
-            _ if self.place.0 == 1 => "not an MRT file, whether plain, gzip or bzip2".into(),
-            error => format!("unreadable from {}: {error}", self.place()),
-        });
     }
 
     fn ends_table(&self, record: &RawMrtRecord) -> bool {
@@ -146,10 +122,6 @@ impl MrtFile {
         batch: &mut Batch,
     ) -> Result<(), String> {
         let mut time = Time(record.common_header.timestamp);
-        // Such a time would age all history out of the window.
-        if time > self.latest_credible {
-            return Err(format!("its time, {time}, is in the future"));
-        }
         if is_table(&record) {
             let table = self.table.get_or_insert(Table { began: time, latest: time, whole: true });
             table.latest = time;
@@ -252,6 +224,11 @@ fn session(address: IpAddr, asn: Asn) -> Session {
 
 fn is_table(record: &RawMrtRecord) -> bool {
     matches!(record.common_header.entry_type, EntryType::TABLE_DUMP | EntryType::TABLE_DUMP_V2)
+}
+
+fn is_peer_index(record: &RawMrtRecord) -> bool {
+    let header = &record.common_header;
+    header.entry_type == EntryType::TABLE_DUMP_V2 && header.entry_subtype == PEER_INDEX
 }
 
 /// False for other protocols, generic tables, and what the collector itself sent.

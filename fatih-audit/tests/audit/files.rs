@@ -19,6 +19,7 @@ tests![
     people_get_the_grave_findings_and_a_summary,
     the_report_stands_alone_and_admits_damage,
     a_report_never_overwrites_data,
+    a_time_far_from_its_neighbours_is_damage_and_wipes_no_history,
 ];
 
 const FOUND: &str = "high more-specific 20.1.7.0/24 AS666";
@@ -165,4 +166,24 @@ fn a_report_never_overwrites_data() {
     folder.run("--html a b").assert_refused("a holds BGP data");
     assert_eq!(std::fs::read(folder.path("a")).unwrap(), hijacked().0);
     folder.run("a --html nowhere/report.html").assert_refused("does not exist");
+}
+
+fn a_time_far_from_its_neighbours_is_damage_and_wipes_no_history() {
+    let sound = hijacked().0;
+    for time in [T + (1 << 24), T - (1 << 24)] {
+        let stray = Mrt::default().updates(time, [withdrawal(PART, 12)]).0;
+        let (table, hijack) = sound.split_at(internet().0.len());
+        let cases = [
+            ([&time.to_be_bytes(), &sound[4..]].concat(), 1),
+            ([table, &stray, hijack].concat(), 4),
+            ([table, hijack, &stray].concat(), 5),
+        ];
+        for (bytes, record) in cases {
+            let folder = Folder::new().with("bad", bytes);
+            let run = folder.run("bad --json --state state");
+            run.assert_refused(&format!("bad: skipped a damaged record, record {record} at byte"));
+            assert_eq!(run.briefs(), [FOUND]);
+            assert!(folder.read("state/history.jsonl").contains(BLOCK));
+        }
+    }
 }
