@@ -39,6 +39,7 @@ impl Files {
             progress: Arc::default(),
             size: 0,
         };
+        let mut empty = 0;
         for (index, path) in files.paths.iter().enumerate() {
             let unreadable = || format!("cannot read {}", path.display());
             let metadata = fs::metadata(path).with_context(unreadable)?;
@@ -51,15 +52,15 @@ impl Files {
                 files.turns.push(Reverse((turn, index)));
                 files.open.push(keep.then_some(file));
             } else {
-                files.damage.extend(file.damage());
+                let damage = file.damage().next().unwrap_or_else(|| {
+                    empty += 1;
+                    format!("{} is empty: it has no record at byte 0", path.display())
+                });
+                files.damage.push(damage);
                 files.open.push(None);
             }
         }
-        ensure!(
-            files.paths.is_empty() || !files.turns.is_empty() || !files.damage.is_empty(),
-            "{} is empty",
-            files.paths[0].display()
-        );
+        ensure!(empty == 0 || empty < files.paths.len(), "{}", files.damage.join("; "));
         Ok(files)
     }
 

@@ -100,6 +100,10 @@ impl Records {
             _ if place.number == 1 => Some("not an MRT file, whether plain, gzip or bzip2".into()),
             error => Some(format!("unreadable from {place}: {error}")),
         })?;
+        // As a crash or an unfinished download leaves it. The parser sees empty records of type 0.
+        if raw.header_bytes.iter().all(|byte| *byte == 0) {
+            return Err(Some(format!("unreadable from {place}: it is filled with zeros")));
+        }
         self.place.number += 1;
         self.place.offset += raw.total_bytes_len() as u64;
         Ok(Record { raw, place, mistimed: None })

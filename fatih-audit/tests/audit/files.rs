@@ -20,6 +20,8 @@ tests![
     the_report_stands_alone_and_admits_damage,
     a_report_never_overwrites_data,
     a_time_far_from_its_neighbours_is_damage_and_wipes_no_history,
+    an_empty_file_among_others_is_damage,
+    a_tail_of_zeros_is_damage,
 ];
 
 const FOUND: &str = "high more-specific 20.1.7.0/24 AS666";
@@ -186,4 +188,21 @@ fn a_time_far_from_its_neighbours_is_damage_and_wipes_no_history() {
             assert!(folder.read("state/history.jsonl").contains(BLOCK));
         }
     }
+}
+
+fn an_empty_file_among_others_is_damage() {
+    for empty in [Vec::new(), gzip(&[]), bzip2(&[])] {
+        let run = Folder::new().with("in/a", hijacked().0).with("in/b", empty).run("in --json");
+        run.assert_refused("in/b is empty");
+        assert_eq!(run.briefs(), [FOUND]);
+    }
+}
+
+fn a_tail_of_zeros_is_damage() {
+    let (sound, zeros) = (hijacked().0, vec![0; 4800]);
+    let folder = Folder::new().with("tail", [&sound[..], &zeros].concat()).with("all", zeros);
+    let run = folder.run("tail --json");
+    run.assert_refused(&format!("tail: unreadable from record 5 at byte {}", sound.len()));
+    assert_eq!(run.briefs(), [FOUND]);
+    folder.run("all").assert_refused("all: unreadable from record 1 at byte 0");
 }
