@@ -29,7 +29,7 @@ pub(crate) struct Files {
 }
 
 impl Files {
-    /// A folder stands for the files in it.
+    /// A folder stands for the files in it and in its subfolders.
     pub fn open(arguments: &[PathBuf]) -> Result<Self> {
         let mut files = Self {
             paths: expand(arguments)?,
@@ -119,16 +119,30 @@ fn expand(arguments: &[PathBuf]) -> Result<Vec<PathBuf>> {
             continue;
         }
         let before = paths.len();
-        let unreadable = || format!("cannot list {}", argument.display());
-        for entry in fs::read_dir(argument).with_context(unreadable)? {
-            let entry = entry.with_context(unreadable)?;
-            if entry.path().is_file() && !entry.file_name().as_encoded_bytes().starts_with(b".") {
-                paths.push(entry.path());
-            }
-        }
+        list(argument, &mut Vec::new(), &mut paths)?;
         ensure!(paths.len() > before, "the folder {} holds no files", argument.display());
     }
     paths.sort();
     paths.dedup();
     Ok(paths)
+}
+
+/// Adds all files below the folder but the hidden ones. Links may lead to a folder already `seen`.
+fn list(folder: &Path, seen: &mut Vec<PathBuf>, paths: &mut Vec<PathBuf>) -> Result<()> {
+    let unreadable = || format!("cannot list {}", folder.display());
+    let real = folder.canonicalize().with_context(unreadable)?;
+    if seen.contains(&real) {
+        return Ok(());
+    }
+    seen.push(real);
+    for entry in fs::read_dir(folder).with_context(unreadable)? {
+        let entry = entry.with_context(unreadable)?;
+        match entry.path() {
+            _ if entry.file_name().as_encoded_bytes().starts_with(b".") => {}
+            path if path.is_dir() => list(&path, seen, paths)?,
+            path if path.is_file() => paths.push(path),
+            path => eprintln!("warning: skipped {}, which is no file or folder", path.display()),
+        }
+    }
+    Ok(())
 }

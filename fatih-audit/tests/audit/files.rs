@@ -22,6 +22,7 @@ tests![
     a_time_far_from_its_neighbours_is_damage_and_wipes_no_history,
     an_empty_file_among_others_is_damage,
     a_tail_of_zeros_is_damage,
+    subfolders_are_read_once_each,
 ];
 
 const FOUND: &str = "high more-specific 20.1.7.0/24 AS666";
@@ -205,4 +206,14 @@ fn a_tail_of_zeros_is_damage() {
     run.assert_refused(&format!("tail: unreadable from record 5 at byte {}", sound.len()));
     assert_eq!(run.briefs(), [FOUND]);
     folder.run("all").assert_refused("all: unreadable from record 1 at byte 0");
+}
+
+fn subfolders_are_read_once_each() {
+    let hijack = Mrt::default().updates(T + 600, [route(PART, &[11, 60, 666])]);
+    let folder =
+        (Folder::new().with("in/rib", internet().0).with("in/2020.01/updates/a", hijack.0))
+            .with("in/.git/config", "no data");
+    std::os::unix::fs::symlink("..", folder.path("in/2020.01/loop")).unwrap();
+    let run = folder.run("in --json");
+    assert_eq!((run.status, run.counts(), run.briefs()), (0, [8, 1, 0], vec![FOUND.into()]));
 }
