@@ -54,6 +54,7 @@ enum Line {
         settled: bool,
     },
     Link(Asn, Asn, Seen),
+    Judged(Asn, Asn),
     Partners(Asn, Asn, Seen),
     /// Hops, AS set and MOAS list.
     Path(Vec<Asn>, Vec<Asn>, Vec<Asn>, Seen),
@@ -127,13 +128,14 @@ impl State {
         let model = &mut auditor.model;
         match line {
             Line::Clock { time, first_table } => {
-                (self.time, model.now, auditor.first_table) = (time, time, first_table);
+                (self.time, model.now, model.first_table) = (time, time, first_table);
             }
             Line::Origin { prefix, asn, seen, in_full_view, settled } => {
                 let claim = Claim { origin: asn, record: record(seen), in_full_view, settled };
                 model.prefixes.entry(prefix).claims.push(claim);
             }
             Line::Link(near, far, seen) => model.graph.insert(Link { near, far }, record(seen)),
+            Line::Judged(near, far) => _ = model.graph.judged.insert(Link { near, far }),
             Line::Partners(a, b, seen) => _ = model.partners.insert((a, b), record(seen)),
             Line::Path(hops, set, list, seen) => {
                 ensure!(hops.len().max(set.len()) <= u16::MAX.into(), "the path is too long");
@@ -176,8 +178,7 @@ impl State {
     /// In a fixed order, so that the same history is the same file.
     fn lines<'a>(&'a self, auditor: &'a Auditor) -> impl Iterator<Item = Line> + 'a {
         let model = &auditor.model;
-        let clock =
-            Line::Clock { time: model.now.max(self.time), first_table: auditor.first_table };
+        let clock = Line::Clock { time: model.now.max(self.time), first_table: model.first_table };
         let origins = model.prefixes.slots().flat_map(move |slot| {
             model.prefixes[slot].claims.iter().map(move |claim| Line::Origin {
                 prefix: model.prefixes.prefix(slot),
@@ -207,6 +208,7 @@ impl State {
         });
         ([clock].into_iter().chain(origins))
             .chain(links.into_iter().map(|(link, it)| Line::Link(link.near, link.far, seen(it))))
+            .chain(model.graph.judged.iter().map(|link| Line::Judged(link.near, link.far)))
             .chain(partners.into_iter().map(|(&(a, b), it)| Line::Partners(a, b, seen(it))))
             .chain(paths)
             .chain(filters)

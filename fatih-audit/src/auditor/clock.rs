@@ -68,7 +68,7 @@ impl Auditor {
             self.filters.values_mut().for_each(|filter| filter.observe([].into_iter()));
             self.model.peers.forget();
             self.ledger.stop_following();
-            self.first_table = None;
+            self.model.first_table = None;
         } else {
             self.model.credit_live_routes();
         }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::{
     checks::{
-        Alarm, Sighting,
+        Alarm, Sighting, Subject,
         changes::Changes,
         filter::{Filter, Parameters},
         links,
@@ -39,8 +39,6 @@ pub(crate) struct Auditor {
     unsettled: VecDeque<(Time, Slot)>,
     /// The families that the table being read has routes for.
     table_families: [bool; 2],
-    /// When the first table was seen. It is the baseline, and holds no changes.
-    pub first_table: Option<Time>,
     /// The latest day that has begun.
     today: u16,
     alarms: Vec<Alarm>,
@@ -77,7 +75,6 @@ impl Auditor {
             feeds: Feeds::default(),
             unsettled: VecDeque::new(),
             table_families: [false; 2],
-            first_table: None,
             today: 0,
             alarms: Vec::new(),
         }
@@ -193,7 +190,7 @@ impl Auditor {
         }
         model.learn(slot, id, tabled, tabled || model.peers.view(session).whole);
         if let Source::Table { after } = source
-            && *self.first_table.get_or_insert(model.now) >= after
+            && *model.first_table.get_or_insert(model.now) >= after
             && let Some(origin) = origin
             && let Some(claim) = model.prefixes[slot].claim_mut(origin)
         {
@@ -249,7 +246,7 @@ impl Auditor {
         };
         // In the first table nothing came before anything else.
         let baseline = matches!(source, Source::Table { after }
-            if self.first_table.is_none_or(|first| first >= after));
+            if model.first_table.is_none_or(|first| first >= after));
         if seen.origin_appears {
             validity::check_origin(&seen, &mut self.alarms);
         }
@@ -259,11 +256,16 @@ impl Auditor {
         }
         self.alarms.extend(origin::check(&seen));
         self.alarms.extend(links::check_stability(&seen));
-        if !model.paths.history(path_id).familiar {
-            match links::is_familiar(model, path) {
-                true => self.model.paths.history_mut(path_id).familiar = true,
-                false => self.alarms.extend(links::check(&seen)),
+        if model.paths.history(path_id).familiar {
+            return;
+        }
+        if links::is_familiar(model, path) {
+            self.model.paths.history_mut(path_id).familiar = true;
+        } else if let Some(alarm) = links::check(&seen) {
+            if let Subject::Link(link) = alarm.subject {
+                self.model.graph.judged.insert(link);
             }
+            self.alarms.push(alarm);
         }
     }
 

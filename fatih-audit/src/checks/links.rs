@@ -1,16 +1,19 @@
 //! False paths: the holder is on the path, but the way to it has a link that was never there.
 
-use super::{ADVERTISEMENT_INTERVAL, Alarm, CONVERGENCE, Sighting, Subject, origin::holders};
+use super::{
+    ADVERTISEMENT_INTERVAL, Alarm, CONVERGENCE, Sighting, Subject,
+    origin::{Holders, holders},
+};
 use crate::{
     finding::{Kind, Severity},
     input::Source,
-    model::{Asn, Link, Model, Path, Record},
-    time::Time,
+    model::{Asn, Claim, Link, Model, Path, Record},
+    time::{Time, span},
 };
 
 /// Whether no link of the path is in question.
 pub(crate) fn is_familiar(model: &Model, path: Path<'_>) -> bool {
-    path.links().all(|link| is_known(model, link))
+    path.links().all(|link| is_known(model, link) && model.is_proven(link))
 }
 
 /// A link stays new for a while, so that every prefix forged with it is found.
@@ -23,13 +26,34 @@ fn is_known(model: &Model, link: Link) -> bool {
 /// Judges the new link closest to the prefix's holder. A forger chooses all that lies beyond it,
 /// even an origin behind the holder, but the ASes on this side may only have passed the route on.
 pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
-    let Sighting { model, prefix, path, .. } = *seen;
+    let Sighting { model, path, .. } = *seen;
     let holders = holders(seen)?;
     let holds = |asn: &Asn| holders.claims.iter().find(|claim| claim.origin == *asn);
     let claim = path.hops().iter().rev().find_map(holds)?;
+    for link in path.links().rev().skip_while(|link| link.far != claim.origin) {
+        if !is_known(model, link) {
+            return judge(seen, &holders, claim, link);
+        }
+        if may_be_staged(model, claim, link)
+            && let Some(alarm) = judge(seen, &holders, claim, link)
+        {
+            return Some(alarm);
+        }
+    }
+    None
+}
+
+/// A forger can show a link first with addresses of its own, which nobody objects to. So a link
+/// that came after the holder stays new, however long ago that was, until it is proven.
+fn may_be_staged(model: &Model, claim: &Claim, link: Link) -> bool {
+    claim.in_full_view
+        && !model.is_proven(link)
+        && model.graph.between(link.near, link.far).all(|it| claim.record.first < it.first)
+}
+
+fn judge(seen: &Sighting<'_>, holders: &Holders<'_>, claim: &Claim, link: Link) -> Option<Alarm> {
+    let Sighting { model, prefix, path, .. } = *seen;
     let holder = claim.origin;
-    let mut links = path.links().rev().skip_while(|link| link.far != holder);
-    let link = links.find(|link| !is_known(model, *link))?;
     let Link { near, far } = link;
     let record = model.graph.link(link);
     let appeared = record.filter(|it| !it.disputed).map_or(model.now, |it| it.first);
@@ -45,9 +69,12 @@ pub(crate) fn check(seen: &Sighting<'_>) -> Option<Alarm> {
         return None;
     }
 
-    let mut reason = format!(
-        "AS{near} passed on {prefix} of AS{holder} over a link to AS{far} that was not seen before."
-    );
+    let history = match model.now.since(appeared) {
+        ..CONVERGENCE => "was not seen before".to_owned(),
+        age => format!("appeared {} before, with other addresses", span(age)),
+    };
+    let mut reason =
+        format!("AS{near} passed on {prefix} of AS{holder} over a link to AS{far} that {history}.");
     let node = model.graph.node(near);
     let own = u32::from(record.is_some_and(|it| !it.disputed));
     let carries = node.map_or(0, |node| node.carries - own);

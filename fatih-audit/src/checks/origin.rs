@@ -11,7 +11,7 @@ use crate::{
     finding::{Kind, Severity},
     input::Source,
     knowledge::Standing,
-    model::{Asn, Claim, Destination, Record, Route, claims_addresses, partners, sorted},
+    model::{Asn, Claim, Destination, Link, Record, Route, claims_addresses, partners, sorted},
     time::{HOUR, span},
 };
 
@@ -122,36 +122,37 @@ fn came_first(seen: &Sighting<'_>, claim: &Claim) -> bool {
 fn tie(seen: &Sighting<'_>, holders: &Holders<'_>) -> Option<String> {
     let Sighting { model, origin, .. } = *seen;
     let held_since = holders.claims.iter().map(|claim| claim.record.first).min()?;
+    // In full view a tie that only recent updates show is that new, and may be staged.
+    let in_full_view = holders.claims.iter().any(|claim| claim.in_full_view);
+    let old = |record: &Record| record.tabled || model.now.since(record.first) >= HOUR;
+    let sound = |record: &Record| old(record) && (!in_full_view || model.is_established(record));
     for (block, around) in model.blocks_around(seen.prefix) {
-        // A block announced a moment ago could be the first half of the attack.
+        // A block announced after the holder's could be the first half of the attack.
         if around.claim(origin).is_some_and(|claim| {
             let record = &claim.record;
-            model.accepts(record)
-                && (record.tabled || record.first <= held_since.max(model.now.minus(HOUR)))
+            model.accepts(record) && (record.first <= held_since || sound(record))
         }) {
             return Some(format!("AS{origin} holds the block around it, {block}"));
         }
     }
-    // In full view a tie that was first seen a moment ago is that new, and may be staged.
-    let in_full_view = holders.claims.iter().any(|claim| claim.in_full_view);
-    let old = |record: &Record| record.tabled || model.now.since(record.first) >= HOUR;
     holders.claims.iter().map(|claim| claim.origin).find_map(|owner| {
         let upstream = || {
             let mut paths = holders.destination.routes.iter().map(|it| model.paths.get(it.path));
             paths.any(|path| path.origin() == Some(owner) && path.hops()[1..].contains(&origin))
         };
+        let neighbours = || {
+            let mut links = model.graph.between(origin, owner);
+            links.any(|link| model.accepts(link) && (!in_full_view || old(link)))
+                && (!in_full_view || model.is_proven(Link { near: origin, far: owner }))
+        };
         let partner = model.partners.get(&partners(origin, owner));
         if seen.path.hops().contains(&owner) {
             Some(format!("the route passes through AS{owner}"))
-        } else if model
-            .graph
-            .between(origin, owner)
-            .any(|link| model.accepts(link) && (!in_full_view || old(link)))
-        {
+        } else if neighbours() {
             Some(format!("AS{origin} is a neighbour of AS{owner}"))
         } else if upstream() {
             Some(format!("AS{origin} carries the routes of AS{owner}"))
-        } else if partner.is_some_and(old) {
+        } else if partner.is_some_and(sound) {
             Some(format!("AS{origin} and AS{owner} have shared addresses before"))
         } else {
             None

@@ -1,5 +1,7 @@
 //! The links between ASes that paths have shown.
 
+use std::collections::BTreeSet;
+
 use hashbrown::HashMap;
 
 use super::{Asn, Link, Record, Window};
@@ -9,6 +11,8 @@ use crate::time::Time;
 pub(crate) struct Graph {
     links: HashMap<Link, Record>,
     nodes: HashMap<Asn, Node>,
+    /// Links that were judged when they carried a prefix already held beyond them.
+    pub judged: BTreeSet<Link>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -68,9 +72,11 @@ impl Graph {
 
     /// Forgets the links that have left the window, and clears those that have earned trust.
     pub fn expire(&mut self, window: Window, now: Time) {
-        for (link, record) in std::mem::take(self).links {
+        let old = std::mem::take(self);
+        for (link, record) in old.links {
             if window.remembers(&record, now) {
                 self.insert(link, Record { disputed: !window.accepts(&record, now), ..record });
+                self.judged.extend(old.judged.get(&link));
             }
         }
     }

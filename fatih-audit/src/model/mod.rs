@@ -30,6 +30,8 @@ pub(crate) struct Model {
     pub now: Time,
     /// The end of the last gap in the data. Routes from before it may have changed unseen.
     pub unbroken_since: Time,
+    /// When the first table was seen. It is the baseline, and holds no changes.
+    pub first_table: Option<Time>,
     pub window: Window,
     pub prefixes: PrefixMap<Destination>,
     pub paths: Paths,
@@ -108,6 +110,7 @@ impl Model {
         Self {
             now: Time::default(),
             unbroken_since: Time::default(),
+            first_table: None,
             window,
             prefixes: PrefixMap::default(),
             paths: Paths::default(),
@@ -123,6 +126,23 @@ impl Model {
 
     pub fn accepts(&self, record: &Record) -> bool {
         self.window.accepts(record, self.now)
+    }
+
+    /// Whether it has more to show than an update since the first table, which anyone can stage.
+    pub fn is_established(&self, record: &Record) -> bool {
+        record.tabled
+            || self.first_table.is_none_or(|table| record.first < table)
+            || self.trusts(record)
+    }
+
+    /// Whether the link, in either direction, is established or has come through being judged.
+    pub fn is_proven(&self, Link { near, far }: Link) -> bool {
+        [Link { near, far }, Link { near: far, far: near }].into_iter().any(|link| {
+            self.graph.link(link).is_some_and(|record| {
+                self.accepts(record)
+                    && (self.is_established(record) || self.graph.judged.contains(&link))
+            })
+        })
     }
 
     /// The routes now announced for the prefix, with their paths.

@@ -88,7 +88,7 @@ pub(super) fn input(auditor: &Auditor) -> String {
 
 pub(crate) fn summary(auditor: &Auditor, findings: &[Finding], least: Severity) -> String {
     let mut lines = vec![input(auditor)];
-    if auditor.first_table.is_none() && auditor.counts.announcements > 0 {
+    if auditor.model.first_table.is_none() && auditor.counts.announcements > 0 {
         lines.push(
             "There was no table, so only prefixes heard in these updates have a known holder."
                 .into(),

@@ -27,6 +27,10 @@ tests![
     an_added_path_is_checked_and_withdrawn_by_itself,
     a_later_table_shows_hijacks_and_their_end,
     history_older_than_the_window_accuses_nobody,
+    a_link_staged_with_other_addresses_does_not_hide_a_forgery,
+    a_staged_tie_excuses_a_hijack_only_once_it_is_trusted,
+    a_new_customers_link_is_no_finding_and_hides_no_forgery,
+    a_link_that_was_judged_harmless_is_not_judged_again,
 ];
 
 pub const BLOCK: &str = "20.1.0.0/16";
@@ -210,4 +214,48 @@ fn history_older_than_the_window_accuses_nobody() {
     let folder = Folder::new();
     assert_eq!(folder.audit(&after(9), "").briefs(), ["high origin-change 20.1.0.0/16 AS666"]);
     folder.audit(&after(10), "").assert_quiet(12);
+}
+
+fn a_link_staged_with_other_addresses_does_not_hide_a_forgery() {
+    for decoy in ["30.0.0.0/16", "30.0.1.0/24", "40.0.0.0/24"] {
+        for wait in [200, 2 * DAY] {
+            let mrt = (internet().updates(T + 400, everywhere(decoy, &[60, 666, 100])))
+                .updates(T + 410, PEERS.map(|peer| withdrawal(decoy, peer)))
+                .updates(T + 400 + wait, everywhere(BLOCK, &[60, 666, 100]));
+            let run = audit(&mrt, "--severity medium");
+            assert_eq!(run.briefs(), ["high new-link 20.1.0.0/16 AS666"], "{decoy}, {wait}");
+        }
+    }
+}
+
+fn a_staged_tie_excuses_a_hijack_only_once_it_is_trusted() {
+    for staged in [route("30.0.1.0/24", &[11, 60, 666, 100]), route("20.0.0.0/12", &[11, 60, 666])]
+    {
+        for (days, high) in [(1, 1), (6, 0)] {
+            let mrt = internet().updates(T + 300, [staged.clone()]);
+            let mrt = (1..=days).fold(mrt, |mrt, day| mrt.session_down(T + day * DAY, 15));
+            let mrt = mrt.updates(T + days * DAY, everywhere(PART, &[60, 666]));
+            assert_eq!(audit(&mrt, "--severity high").findings().len(), high, "{staged:?}, {days}");
+        }
+    }
+}
+
+fn a_new_customers_link_is_no_finding_and_hides_no_forgery() {
+    let new = "40.0.0.0/16";
+    let mrt = (internet().updates(T + 300, [route(new, &[11, 50, 101])]))
+        .updates(T + 900, everywhere(new, &[50, 101]));
+    audit(&mrt, "--severity medium").assert_quiet(13);
+    let run =
+        audit(&mrt.updates(T + 1500, everywhere(new, &[60, 666, 50, 101])), "--severity medium");
+    assert_eq!(run.briefs(), ["high new-link 40.0.0.0/16 AS666"]);
+}
+
+fn a_link_that_was_judged_harmless_is_not_judged_again() {
+    // A peer without a table introduces itself, along with its own link.
+    let known = internet().updates(T + 60, [route("40.0.0.0/16", &[15, 60, 666])]);
+    let folder = Folder::new();
+    let first = folder.audit(&known.updates(T + 70, [route(BLOCK, &[15, 50, 100])]), "--state s");
+    assert_eq!(first.briefs().last().unwrap(), "low new-link 20.1.0.0/16 AS15");
+    let again = Mrt::default().updates(T + DAY, [route(PART, &[15, 50, 100])]);
+    folder.audit(&again, "--state s").assert_quiet(1);
 }
