@@ -23,6 +23,10 @@ const TOGETHER: u32 = 15 * MINUTE;
 /// Routes that come back within this time continue their case.
 const RELAPSE: u32 = HOUR;
 
+/// Ways to take an AS's traffic. Used together on one victim, they are one attack.
+const TAKEOVERS: [Kind; 4] =
+    [Kind::OriginChange, Kind::MoreSpecific, Kind::OwnPrefix, Kind::NewLink];
+
 type CaseId = u64;
 /// What makes cases alike.
 type Likeness = (Asn, Kind, Severity);
@@ -31,7 +35,8 @@ type IncidentId = (Likeness, Time);
 
 #[derive(Default)]
 pub(crate) struct Ledger {
-    cases: HashMap<CaseId, (Case, Option<IncidentId>)>,
+    /// With the incident that each has joined, and what it was like then.
+    cases: HashMap<CaseId, (Case, Option<(Likeness, IncidentId)>)>,
     opened: CaseId,
     /// The cases that last, or could yet relapse.
     following: HashMap<IpNet, SmallVec<[CaseId; 2]>>,
@@ -102,19 +107,41 @@ impl Ledger {
         changed.sort_by_key(|id| self.cases[id].0.began);
         let mut touched = BTreeSet::new();
         for id in changed {
-            let Some((case, incident)) = self.cases.get_mut(&id) else { continue };
-            let lead = case.lead();
+            let Some((case, joined)) = self.cases.get(&id) else { continue };
+            let (lead, member) = (case.lead(), (case.began, id));
             let like = (lead.suspect, lead.kind, case.severity(lead));
-            if let Some(old) = incident.take_if(|(old, _)| *old != like) {
-                leave(&mut self.incidents, old, (case.began, id));
-            }
-            let near = (like, case.began.minus(TOGETHER))..=(like, case.began.plus(TOGETHER));
-            let joined = self.incidents.range(near).next().map(|(id, _)| *id);
-            let incident = *incident.get_or_insert(joined.unwrap_or((like, case.began)));
-            self.incidents.entry(incident).or_default().insert((case.began, id));
+            let incident = match *joined {
+                Some((was, incident)) if was == like => incident,
+                _ => {
+                    if let Some((_, old)) = *joined {
+                        leave(&mut self.incidents, old, member);
+                    }
+                    self.incident_for(case, like).unwrap_or((like, case.began))
+                }
+            };
+            self.cases.entry(id).and_modify(|(_, joined)| *joined = Some((like, incident)));
+            self.incidents.entry(incident).or_default().insert(member);
             touched.insert(incident);
         }
         touched.iter().filter_map(|id| self.finding(id)).collect()
+    }
+
+    /// An incident of like cases, or else one in which the suspect attacks the same victim.
+    fn incident_for(&self, case: &Case, (suspect, kind, severity): Likeness) -> Option<IncidentId> {
+        let near = |kind| {
+            let like = (suspect, kind, severity);
+            self.incidents
+                .range((like, case.began.minus(TOGETHER))..=(like, case.began.plus(TOGETHER)))
+        };
+        let same_attack = || {
+            let victim = case.lead().victim.filter(|_| TAKEOVERS.contains(&kind))?;
+            TAKEOVERS.into_iter().flat_map(near).find(|(_, members)| {
+                members
+                    .first()
+                    .is_some_and(|(_, id)| self.cases[id].0.lead().victim == Some(victim))
+            })
+        };
+        near(kind).next().or_else(same_attack).map(|(id, _)| *id)
     }
 
     /// All incidents, as of the last [`Ledger::take_changed`].
@@ -164,8 +191,15 @@ impl Ledger {
                 reason = reason + " " + &other.reason;
             }
         }
-        if prefixes.len() > 1 {
-            reason += &format!(" Likewise for {}.", counted(prefixes.len() - 1, "other prefix"));
+        // Each way of attacking is told once.
+        let (mut kinds, mut told) = (BTreeSet::from([lead.kind]), BTreeSet::from([first.prefix]));
+        for case in cases().filter(|case| kinds.insert(case.lead().kind)) {
+            reason = reason + " " + &case.lead().reason;
+            told.insert(case.prefix);
+        }
+        if prefixes.len() > told.len() {
+            let others = counted(prefixes.len() - told.len(), "other prefix");
+            reason += &format!(" Likewise for {others}.");
         }
         let ends: Option<Vec<_>> = cases().map(|case| case.ended).collect();
         Some(Finding {

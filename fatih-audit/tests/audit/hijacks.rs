@@ -31,6 +31,8 @@ tests![
     a_staged_tie_excuses_a_hijack_only_once_it_is_trusted,
     a_new_customers_link_is_no_finding_and_hides_no_forgery,
     a_link_that_was_judged_harmless_is_not_judged_again,
+    one_attack_by_several_means_is_one_finding,
+    different_means_against_different_victims_stay_apart,
 ];
 
 pub const BLOCK: &str = "20.1.0.0/16";
@@ -258,4 +260,22 @@ fn a_link_that_was_judged_harmless_is_not_judged_again() {
     assert_eq!(first.briefs().last().unwrap(), "low new-link 20.1.0.0/16 AS15");
     let again = Mrt::default().updates(T + DAY, [route(PART, &[15, 50, 100])]);
     folder.audit(&again, "--state s").assert_quiet(1);
+}
+
+fn one_attack_by_several_means_is_one_finding() {
+    let mrt = (internet().updates(T + 600, everywhere(BLOCK, &[60, 666])))
+        .updates(T + 700, everywhere(PART, &[60, 666]))
+        .updates(T + 700, everywhere("20.1.8.0/24", &[60, 666, 100]));
+    let finding = audit(&mrt, "").only();
+    assert_eq!(brief(&finding), "high origin-change 20.1.0.0/16 AS666");
+    assert_eq!(finding["prefixes"], json!([BLOCK, PART, "20.1.8.0/24"]));
+    assert_eq!(finding["checks"], json!(["origin-change", "more-specific", "new-link"]));
+    assert!(finding["reason"].as_str().unwrap().contains("over a link to AS100"), "{finding}");
+}
+
+fn different_means_against_different_victims_stay_apart() {
+    let mrt = (internet().updates(T + 600, everywhere(PART, &[60, 777])))
+        .updates(T + 700, everywhere("30.0.0.0/16", &[60, 777]));
+    let expected = ["high more-specific 20.1.7.0/24 AS777", "high origin-change 30.0.0.0/16 AS777"];
+    assert_eq!(audit(&mrt, "").briefs(), expected);
 }
