@@ -111,6 +111,11 @@ impl Auditor {
                     self.model.peers.view_mut(session).in_table = true;
                 }
                 Event::TableEnd { whole } => self.end_table(*whole),
+                Event::TableDelivered { session, ipv6 } => {
+                    let session = self.model.peers.id(*session);
+                    let view = self.model.peers.view_mut(session);
+                    view.delivered[usize::from(*ipv6)] = Some(time.plus(1));
+                }
                 Event::FeedUp { feed, router } => {
                     self.drop_sessions(|it| it.feed == *feed);
                     self.feeds.restored(*time, *router);
@@ -153,6 +158,7 @@ impl Auditor {
 
     fn announce(&mut self, session: SessionId, nlri: Nlri, id: PathId, source: Source) {
         let Nlri { prefix, path_id } = nlri;
+        let source = self.model.peers.place_in_time(session, prefix, source, self.model.now);
         let tabled = source != Source::Update;
         if tabled {
             self.counts.table_routes += 1;
@@ -293,6 +299,11 @@ impl Auditor {
     fn drop_sessions(&mut self, ended: impl Fn(&Session) -> bool) {
         let peers = &mut self.model.peers;
         let mut gone: Vec<_> = peers.ids().filter(|id| ended(peers.session(*id))).collect();
+        for id in &gone {
+            for delivered in peers.view_mut(*id).delivered.iter_mut().flatten() {
+                *delivered = self.model.now.max(*delivered);
+            }
+        }
         gone.retain(|id| std::mem::take(&mut peers.view_mut(*id).has_routes));
         if !gone.is_empty() {
             self.drop_routes(|_, _, route| gone.contains(&route.session));
@@ -311,7 +322,11 @@ impl Auditor {
         }
         for id in self.model.peers.ids() {
             let view = self.model.peers.view_mut(id);
-            view.whole |= std::mem::take(&mut view.in_table) && whole;
+            if std::mem::take(&mut view.in_table) && whole {
+                view.whole = true;
+                view.delivered =
+                    [0, 1].map(|it| families[it].then_some(now).or(view.delivered[it]));
+            }
         }
         self.settle_all();
     }

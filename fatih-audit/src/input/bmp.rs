@@ -68,6 +68,16 @@ enum Table {
     Done,
 }
 
+impl Table {
+    fn finish(&mut self, now: Time, session: Session, ipv6: bool, batch: &mut Batch) {
+        if std::mem::replace(self, Self::Done) != Self::Done {
+            batch.events.extend([false, true].map(|post_policy| {
+                (now, Event::TableDelivered { session: Session { post_policy, ..session }, ipv6 })
+            }));
+        }
+    }
+}
+
 impl Connection {
     pub fn new(feed: Feed, router: IpAddr, decoder: Decoder) -> Self {
         let peers = HashMap::new();
@@ -117,10 +127,16 @@ impl Connection {
     }
 
     /// The router has gone quiet. Not all send End-of-RIB, so this too ends the tables under way.
-    pub fn pause(&mut self) {
+    pub fn pause(&mut self, now: Time, batch: &mut Batch) {
         self.caught_up |= self.heard_routes;
-        let tables = self.peers.values_mut().flat_map(|peer| &mut peer.tables);
-        tables.filter(|table| **table != Table::Awaited).for_each(|table| *table = Table::Done);
+        for (&(address, asn), peer) in &mut self.peers {
+            let session = Session { feed: self.feed, address, asn, post_policy: false };
+            for (table, ipv6) in peer.tables.iter_mut().zip([false, true]) {
+                if *table != Table::Awaited {
+                    table.finish(now, session, ipv6, batch);
+                }
+            }
+        }
     }
 
     fn about_peer(
@@ -161,10 +177,11 @@ impl Connection {
         }
 
         let update = parse_update(&header, &body, peer.add_path)?;
-        let table = &mut peer.tables[usize::from(is_ipv6(&update))];
+        let ipv6 = is_ipv6(&update);
+        let table = &mut peer.tables[usize::from(ipv6)];
         self.heard_routes = true;
         if update.is_end_of_rib() {
-            *table = Table::Done;
+            table.finish(now, session, ipv6, batch);
             return Ok(());
         }
         if *table == Table::Awaited {
@@ -180,7 +197,10 @@ impl Connection {
         }
         let source = match *table {
             Table::Arriving { since, source } if now.since(since) < LONGEST_TABLE => source,
-            _ => Source::Update,
+            _ => {
+                table.finish(now, session, ipv6, batch);
+                Source::Update
+            }
         };
         self.decoder.update(batch, (now, session, source), &update)
     }

@@ -97,15 +97,17 @@ fn read(
     let connected = Instant::now();
     let (mut buffer, mut chunk) = (BytesMut::new(), vec![0; 1 << 16]);
     while connection.began() || connected.elapsed() < GREETING {
+        let mut batch = Batch::default();
         match stream.read(&mut chunk) {
             Ok(0) if buffer.is_empty() => return Err(io::Error::other("the connection closed")),
             Ok(0) => return Err(io::Error::other("the connection closed within a message")),
             Ok(count) => buffer.extend_from_slice(&chunk[..count]),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => connection.pause(),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                connection.pause(Time::now(), &mut batch)
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
-        let mut batch = Batch::default();
         let outcome = connection.receive(Time::now(), &mut buffer, &mut batch);
         if (!batch.events.is_empty() || batch.passed_over != PassedOver::default())
             && batches.send(batch).is_err()

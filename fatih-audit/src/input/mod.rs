@@ -74,6 +74,11 @@ pub(crate) enum Event {
     TableEnd {
         whole: bool,
     },
+    /// A live session's table of one family is complete.
+    TableDelivered {
+        session: Session,
+        ipv6: bool,
+    },
     FeedUp {
         feed: Feed,
         router: IpAddr,

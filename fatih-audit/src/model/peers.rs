@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::Asn;
 use crate::{
-    input::{Feed, Session},
+    input::{Feed, Session, Source},
     time::{MINUTE, Time},
 };
 
@@ -41,6 +41,9 @@ pub(crate) struct View {
     pub has_routes: bool,
     /// Its feed is gone, so its routes are only the last that were known.
     pub lost: bool,
+    /// By family, once it has delivered a table: what was known before this time is older than
+    /// its next table.
+    pub delivered: [Option<Time>; 2],
     families: [bool; 2],
     minute: u32,
     /// Unheard prefixes in `minute`, and in the one before.
@@ -58,6 +61,7 @@ impl Peers {
             in_table: false,
             has_routes: false,
             lost: false,
+            delivered: [None; 2],
             families: [false; 2],
             minute: 0,
             unheard: [0; 2],
@@ -96,6 +100,19 @@ impl Peers {
         view.unheard[0] += u32::from(unheard);
     }
 
+    /// Only a session's first table can be a view of the same moment as other tables. Its next
+    /// one comes after all that is known, however soon.
+    pub fn place_in_time(&self, id: SessionId, prefix: IpNet, source: Source, now: Time) -> Source {
+        let (Source::Table { after }, Some(delivered)) =
+            (source, self.view(id).delivered[family(prefix)])
+        else {
+            return source;
+        };
+        // A file's table has one time, while a feed's takes time to arrive.
+        let began = if self.session(id).feed == Feed::FILES { now } else { delivered };
+        Source::Table { after: after.max(began) }
+    }
+
     /// How many peers have announced routes.
     pub fn count(&self) -> usize {
         self.speakers[0].union(&self.speakers[1]).count()
@@ -115,7 +132,7 @@ impl Peers {
     pub fn forget(&mut self) {
         self.speakers = Default::default();
         for (session, view) in &mut self.sessions {
-            view.families = [false; 2];
+            (view.families, view.delivered) = ([false; 2], [None; 2]);
             view.whole = session.feed != Feed::FILES;
         }
     }

@@ -21,6 +21,7 @@ tests![
     add_path_is_read_as_negotiated,
     bad_bytes_are_reported_and_the_station_carries_on,
     a_taken_address_is_a_failure,
+    the_table_of_a_router_that_comes_back_is_judged,
 ];
 
 /// A listening audit. It is ended with the test, however that ends.
@@ -151,4 +152,20 @@ fn a_taken_address_is_a_failure() {
     let station = Station::start("");
     let run = Folder::new().run(&format!("--bmp {}", station.live.address));
     assert!(run.status == 1 && run.err.contains("cannot listen on 127.0.0.1"), "{run:?}");
+}
+
+/// The table of [`greeting`], with AS666 in the owner's place.
+fn hijacked_table() -> Vec<u8> {
+    let hijack = bmp::monitor(&route(BLOCK, &[11, 60, 666]));
+    [bmp::message(4, &[]), bmp::peer_up(peer(11), false), hijack, bmp::end_of_rib(peer(11))]
+        .concat()
+}
+
+fn the_table_of_a_router_that_comes_back_is_judged() {
+    let station = Station::start("--severity high");
+    drop(station.connect(&[greeting(false)]));
+    assert_eq!(brief(&station.live.next()), "high feed-lost");
+    let _router = station.connect(&[hijacked_table()]);
+    let briefs = [(); 2].map(|()| brief(&station.live.next()));
+    assert!(briefs.contains(&"high origin-change 20.1.0.0/16 AS666".into()), "{briefs:?}");
 }

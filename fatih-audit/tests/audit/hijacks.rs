@@ -33,6 +33,8 @@ tests![
     a_link_that_was_judged_harmless_is_not_judged_again,
     one_attack_by_several_means_is_one_finding,
     different_means_against_different_victims_stay_apart,
+    a_peers_second_table_is_judged_however_soon_it_comes,
+    another_collectors_table_of_the_same_hour_accuses_nobody,
 ];
 
 pub const BLOCK: &str = "20.1.0.0/16";
@@ -278,4 +280,16 @@ fn different_means_against_different_victims_stay_apart() {
         .updates(T + 700, everywhere("30.0.0.0/16", &[60, 777]));
     let expected = ["high more-specific 20.1.7.0/24 AS777", "high origin-change 30.0.0.0/16 AS777"];
     assert_eq!(audit(&mrt, "").briefs(), expected);
+}
+
+fn a_peers_second_table_is_judged_however_soon_it_comes() {
+    let hijacked = [routes(), everywhere(PART, &[60, 666]).into()].concat();
+    let finding = audit(&internet().table(T + 1800, hijacked), "").only();
+    assert_eq!(brief(&finding), "high more-specific 20.1.7.0/24 AS666");
+    assert_eq!(finding["time"], "2020-01-01T00:30:00Z");
+}
+
+fn another_collectors_table_of_the_same_hour_accuses_nobody() {
+    let other = [route(PART, &[21, 60, 666]), route(PART, &[22, 60, 666])];
+    audit(&internet().table(T + 1800, other), "").assert_quiet(10);
 }
