@@ -1,6 +1,7 @@
 //! Keeps the model up to date from events, and runs the checks. It has no I/O and no clock.
 
 mod clock;
+mod feeds;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -116,15 +117,8 @@ impl Auditor {
                     let view = self.model.peers.view_mut(session);
                     view.delivered[usize::from(*ipv6)] = Some(time.plus(1));
                 }
-                Event::FeedUp { feed, router } => {
-                    self.drop_sessions(|it| it.feed == *feed);
-                    self.feeds.restored(*time, *router);
-                }
-                // Its routes stay, since losing sight of a hijack does not end it.
-                Event::FeedLost { feed, router, why } => {
-                    self.model.peers.lose(*feed);
-                    self.feeds.lost(*time, *router, why);
-                }
+                Event::FeedUp { feed, router } => self.feed_up(*feed, *router),
+                Event::FeedLost { feed, router, why } => self.feed_lost(*feed, *router, why),
                 Event::Unreadable { router, why } => self.feeds.unreadable(*time, *router, why),
             }
         }

@@ -6,6 +6,7 @@ use fatih_text::printable;
 
 use crate::{
     finding::{Finding, Kind, Severity},
+    input::Feed,
     time::{HOUR, Time},
 };
 
@@ -13,18 +14,43 @@ use crate::{
 pub(crate) struct Feeds {
     /// With whether each has changed since it was last taken.
     findings: Vec<(IpAddr, Finding, bool)>,
+    /// The feeds whose routes are held, oldest first. A router is known by its address.
+    connections: Vec<Connection>,
+}
+
+struct Connection {
+    feed: Feed,
+    router: IpAddr,
+    open: bool,
 }
 
 impl Feeds {
-    pub fn lost(&mut self, now: Time, router: IpAddr, why: &str) {
-        let reason = format!(
-            "The BMP feed from {router} was lost: {}. Its routes go unchecked until it is back.",
-            printable(why)
-        );
-        self.open(now, router, Kind::FeedLost, Severity::High, reason);
+    /// Returns whether the router has connected again already. It may, since a dead connection
+    /// takes a while to be noticed.
+    pub fn lost(&mut self, now: Time, feed: Feed, router: IpAddr, why: &str) -> bool {
+        let mut since = self.connections.iter_mut().skip_while(|it| it.feed != feed);
+        if let Some(connection) = since.next() {
+            connection.open = false;
+        }
+        let replaced = since.any(|it| it.router == router && it.open);
+        let outlook = match replaced {
+            true => "The router had already connected again.",
+            false => "Its routes go unchecked until it is back.",
+        };
+        let reason = format!("The BMP feed from {router} was lost: {}. {outlook}", printable(why));
+        let finding = self.open(now, router, Kind::FeedLost, Severity::High, reason);
+        finding.until = replaced.then_some(now);
+        replaced
     }
 
-    pub fn restored(&mut self, now: Time, router: IpAddr) {
+    /// The router's connections so far, each with whether it is still open.
+    pub fn of(&self, router: IpAddr) -> impl Iterator<Item = (Feed, bool)> {
+        self.connections.iter().filter(move |it| it.router == router).map(|it| (it.feed, it.open))
+    }
+
+    pub fn restored(&mut self, now: Time, feed: Feed, router: IpAddr) {
+        self.connections.retain(|it| it.feed != feed && (it.open || it.router != router));
+        self.connections.push(Connection { feed, router, open: true });
         for (from, finding, changed) in &mut self.findings {
             if *from == router && finding.until.is_none() {
                 (finding.until, *changed) = (Some(now), true);
@@ -42,15 +68,23 @@ impl Feeds {
         }
         let reason =
             format!("A BMP message from {router} was skipped, routes and all: {}.", printable(why));
-        self.open(now, router, Kind::FeedDamaged, Severity::Medium, reason);
+        self.open(now, router, Kind::FeedDamaged, Severity::Medium, reason).until = Some(now);
     }
 
-    fn open(&mut self, time: Time, router: IpAddr, kind: Kind, severity: Severity, reason: String) {
+    fn open(
+        &mut self,
+        time: Time,
+        router: IpAddr,
+        kind: Kind,
+        severity: Severity,
+        reason: String,
+    ) -> &mut Finding {
         let id = Finding::id(time, format_args!("{router} {kind} {}", self.findings.len()));
-        let until = (kind == Kind::FeedDamaged).then_some(time);
         let v = Finding::VERSION;
-        let finding = Finding { v, id, time, until, kind, severity, reason, routes: None };
+        let finding = Finding { v, id, time, until: None, kind, severity, reason, routes: None };
+        let place = self.findings.len();
         self.findings.push((router, finding, true));
+        &mut self.findings[place].1
     }
 
     pub fn take_changed(&mut self) -> impl Iterator<Item = Finding> {

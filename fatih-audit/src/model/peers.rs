@@ -124,6 +124,18 @@ impl Peers {
         self.speakers[family(prefix)].len().div_ceil(4).clamp(2, 5)
     }
 
+    /// A router's sessions have delivered their tables, whichever connection they did it on.
+    pub fn carry_over(&mut self, from: Feed, to: Feed) {
+        for old in self.ids() {
+            let (session, delivered) = (*self.session(old), self.view(old).delivered);
+            if session.feed == from {
+                let new = self.id(Session { feed: to, ..session });
+                let view = self.view_mut(new);
+                view.delivered = [0, 1].map(|it| view.delivered[it].max(delivered[it]));
+            }
+        }
+    }
+
     pub fn lose(&mut self, feed: Feed) {
         self.sessions.iter_mut().for_each(|(session, view)| view.lost |= session.feed == feed);
     }

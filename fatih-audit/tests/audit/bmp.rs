@@ -22,6 +22,8 @@ tests![
     bad_bytes_are_reported_and_the_station_carries_on,
     a_taken_address_is_a_failure,
     the_table_of_a_router_that_comes_back_is_judged,
+    a_router_that_is_back_before_it_is_missed_leaves_nothing_stale,
+    the_table_on_an_overlapping_connection_is_judged_and_later_replaced,
 ];
 
 /// A listening audit. It is ended with the test, however that ends.
@@ -168,4 +170,34 @@ fn the_table_of_a_router_that_comes_back_is_judged() {
     let _router = station.connect(&[hijacked_table()]);
     let briefs = [(); 2].map(|()| brief(&station.live.next()));
     assert!(briefs.contains(&"high origin-change 20.1.0.0/16 AS666".into()), "{briefs:?}");
+}
+
+fn a_router_that_is_back_before_it_is_missed_leaves_nothing_stale() {
+    let station = Station::start("");
+    let old = station.connect(&[greeting(false), hijack()]);
+    let hijacked = station.live.next();
+    let _new = station.connect(&[greeting(false)]);
+    for _ in 0..2 {
+        station.live.says("is up");
+    }
+    drop(old);
+    let (ended, lost) = (station.live.next(), station.live.next());
+    assert!(ended["id"] == hijacked["id"] && ended["until"].is_string(), "{ended}");
+    assert!(lost["kind"] == "feed-lost" && lost["until"].is_string(), "{lost}");
+}
+
+fn the_table_on_an_overlapping_connection_is_judged_and_later_replaced() {
+    let station = Station::start("--severity high");
+    let old = station.connect(&[greeting(false), hijack()]);
+    station.live.next();
+    let new = station.connect(&[hijacked_table()]);
+    let hijacked = station.live.next();
+    assert!(hijacked["prefixes"].as_array().unwrap().contains(&BLOCK.into()), "{hijacked}");
+    for connection in [old, new] {
+        drop(connection);
+        while station.live.next()["kind"] != "feed-lost" {}
+    }
+    let _third = station.connect(&[greeting(false)]);
+    let ended = station.live.next();
+    assert!(ended["id"] == hijacked["id"] && ended["until"].is_string(), "{ended}");
 }

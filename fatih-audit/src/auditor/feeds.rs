@@ -1,0 +1,28 @@
+//! Feeds come and go, and their routes with them.
+
+use std::net::IpAddr;
+
+use super::Auditor;
+use crate::input::Feed;
+
+impl Auditor {
+    /// The router's new tables replace the routes from the connections that it has lost.
+    pub(super) fn feed_up(&mut self, feed: Feed, router: IpAddr) {
+        let mut stale = vec![feed];
+        for (earlier, open) in self.feeds.of(router) {
+            self.model.peers.carry_over(earlier, feed);
+            stale.extend((!open).then_some(earlier));
+        }
+        self.drop_sessions(|it| stale.contains(&it.feed));
+        self.feeds.restored(self.model.now, feed, router);
+    }
+
+    /// Its routes stay until others replace them, since losing sight of a hijack does not end it.
+    pub(super) fn feed_lost(&mut self, feed: Feed, router: IpAddr, why: &str) {
+        if self.feeds.lost(self.model.now, feed, router, why) {
+            self.drop_sessions(|it| it.feed == feed);
+        } else {
+            self.model.peers.lose(feed);
+        }
+    }
+}
