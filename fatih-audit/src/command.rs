@@ -87,6 +87,7 @@ impl Audit {
         let mut printed = self.print(&findings);
         if let Some(listener) = listener {
             self.report_damage();
+            self.auditor.leave_files();
             printed = printed.and_then(|()| live::follow(self, listener, &findings));
             findings = self.auditor.findings();
         }

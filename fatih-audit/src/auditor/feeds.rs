@@ -6,9 +6,15 @@ use super::Auditor;
 use crate::input::Feed;
 
 impl Auditor {
-    /// The router's new tables replace the routes from the connections that it has lost.
+    /// Nothing will withdraw the files' routes any more, so they are like those of a lost feed.
+    pub fn leave_files(&mut self) {
+        self.model.credit_live_routes();
+        self.model.peers.lose(Feed::FILES);
+    }
+
+    /// The router's new tables replace the routes from files, and from connections that it lost.
     pub(super) fn feed_up(&mut self, feed: Feed, router: IpAddr) {
-        let mut stale = vec![feed];
+        let mut stale = vec![feed, Feed::FILES];
         for (earlier, open) in self.feeds.of(router) {
             self.model.peers.carry_over(earlier, feed);
             stale.extend((!open).then_some(earlier));

@@ -1,6 +1,12 @@
 //! BMP feeds, played over loopback.
 
-use std::{io::Write, net::TcpStream, process::Child, thread, time::Duration};
+use std::{
+    io::Write,
+    net::TcpStream,
+    process::Child,
+    thread,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use nix::{
     sys::signal::{Signal, kill},
@@ -9,8 +15,8 @@ use nix::{
 
 use crate::{
     hijacks::{BLOCK, PART},
-    support::{Folder, Live, brief, counts, piped},
-    wire::{Route, bmp, peer, route, withdrawal},
+    support::{Folder, HOUR, Live, brief, counts, piped},
+    wire::{Mrt, Route, bmp, peer, route, withdrawal},
 };
 
 tests![
@@ -24,6 +30,7 @@ tests![
     the_table_of_a_router_that_comes_back_is_judged,
     a_router_that_is_back_before_it_is_missed_leaves_nothing_stale,
     the_table_on_an_overlapping_connection_is_judged_and_later_replaced,
+    a_feed_replaces_the_routes_of_the_files_before_it,
 ];
 
 /// A listening audit. It is ended with the test, however that ends.
@@ -35,7 +42,10 @@ pub struct Station {
 
 impl Station {
     pub fn start(arguments: &str) -> Self {
-        let folder = Folder::new();
+        Self::start_in(Folder::new(), arguments)
+    }
+
+    fn start_in(folder: Folder, arguments: &str) -> Self {
         let mut command = folder.command(&format!("--bmp 127.0.0.1:0 --json {arguments}"));
         let mut child = piped(&mut command).spawn().unwrap();
         Self { live: Live::of(&mut child), child, folder }
@@ -200,4 +210,18 @@ fn the_table_on_an_overlapping_connection_is_judged_and_later_replaced() {
     let _third = station.connect(&[greeting(false)]);
     let ended = station.live.next();
     assert!(ended["id"] == hijacked["id"] && ended["until"].is_string(), "{ended}");
+}
+
+fn a_feed_replaces_the_routes_of_the_files_before_it() {
+    let now = UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+    let mrt = (Mrt::default().table(now - 3 * HOUR, [route(BLOCK, &[11, 50, 100])]))
+        .updates(now - 2 * HOUR, [route(PART, &[11, 60, 666])]);
+    let station = Station::start_in(Folder::new().with("data", mrt.0), "data");
+    let begun = station.live.next();
+    let mut router = station.connect(&[greeting(false)]);
+    let ended = station.live.next();
+    assert!(ended["id"] == begun["id"] && ended["until"].is_string(), "{ended}");
+    router.write_all(&hijack()).unwrap();
+    let again = station.live.next();
+    assert!(brief(&again) == brief(&begun) && again["until"].is_null(), "{again}");
 }
