@@ -91,6 +91,12 @@ impl Audit {
             printed = printed.and_then(|()| live::follow(self, listener, &findings));
             findings = self.auditor.findings();
         }
+        if self.args.frr.is_some() && self.auditor.model.first_table.is_none() {
+            eprintln!(
+                "warning: there was no table, so the filters lack the paths that never changed \
+                 and would deny them; give a table before applying the configuration"
+            );
+        }
         let printed = printed.and_then(|()| self.summarise(&findings));
         // Each result is worth having without the others.
         let (saved, written) = (self.save(), self.write_files(&findings));

@@ -26,6 +26,7 @@ impl Auditor {
         if broken {
             self.settle_all();
             self.model.unbroken_since = now;
+            self.update_filters();
         }
         while let Some(&(changed, slot)) = self.unsettled.front()
             && now.since(changed) >= CONVERGENCE

@@ -10,6 +10,7 @@ impl Auditor {
     pub fn leave_files(&mut self) {
         self.model.credit_live_routes();
         self.model.peers.lose(Feed::FILES);
+        self.update_filters();
     }
 
     /// The router's new tables replace the routes from files, and from connections that it lost.
@@ -29,6 +30,7 @@ impl Auditor {
             self.drop_sessions(|it| it.feed == feed);
         } else {
             self.model.peers.lose(feed);
+            self.update_filters();
         }
     }
 }

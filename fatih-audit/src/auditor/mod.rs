@@ -2,6 +2,7 @@
 
 mod clock;
 mod feeds;
+mod filters;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -197,7 +198,7 @@ impl Auditor {
             claim.settled = true;
         }
         if repeated {
-            return;
+            return self.heard_for_filter(prefix, id, tabled);
         }
         if self.moas_lists {
             let Self { model, knowledge, reputations, .. } = &*self;
@@ -346,9 +347,6 @@ impl Auditor {
         if !std::mem::replace(&mut model.prefixes[slot].unsettled, true) {
             self.unsettled.push_back((model.now, slot));
         }
-        if let Some(filter) = self.filters.get_mut(&model.prefixes.prefix(slot)) {
-            let paths = model.routes(&model.prefixes[slot]).map(|(_, path)| path);
-            filter.observe(paths.filter(|path| path.origin().is_some()).map(Into::into));
-        }
+        self.update_filter(self.model.prefixes.prefix(slot));
     }
 }

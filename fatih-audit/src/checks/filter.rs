@@ -62,6 +62,9 @@ pub(crate) struct Usage {
     checked: bool,
     #[serde(skip)]
     announced: bool,
+    /// It was announced when the data broke off at this time, and has not been heard since.
+    #[serde(skip)]
+    unheard_since: Option<Time>,
 }
 
 impl From<Path<'_>> for Pattern {
@@ -70,15 +73,51 @@ impl From<Path<'_>> for Pattern {
     }
 }
 
+impl Usage {
+    fn count(&mut self, seconds: u32, with: &Parameters, verify: impl Fn() -> bool) {
+        self.seconds = self.seconds.saturating_add(seconds);
+        let due = with.mode == Mode::Adaptive && self.seconds >= with.hold;
+        if due && !self.admitted && verify() {
+            (self.admitted, self.checked) = (true, true);
+        }
+    }
+}
+
 impl Filter {
     pub fn admitted(&self) -> impl Iterator<Item = &Pattern> {
         self.paths.iter().filter(|(_, usage)| usage.admitted).map(|(pattern, _)| pattern)
     }
 
-    /// Takes the paths that are announced from now on.
-    pub fn observe(&mut self, announced: impl Iterator<Item = Pattern>) {
-        self.paths.values_mut().for_each(|usage| usage.announced = false);
-        announced.for_each(|pattern| self.paths.entry(pattern).or_default().announced = true);
+    /// Takes the paths that are announced from now on, each with whether it has been heard since
+    /// the last gap in the data. One that has not may keep its place, since dropping a true path
+    /// cuts traffic off, but it cannot earn one.
+    pub fn observe(&mut self, announced: impl Iterator<Item = (Pattern, bool)>) {
+        let mut heard = BTreeMap::new();
+        for (pattern, fresh) in announced {
+            self.paths.entry(pattern.clone()).or_default();
+            *heard.entry(pattern).or_insert(false) |= fresh;
+        }
+        let counted = self.clock.map(|(_, counted)| counted);
+        for (pattern, usage) in &mut self.paths {
+            usage.announced = heard.get(pattern).is_some_and(|fresh| *fresh || usage.admitted);
+            let waits = heard.contains_key(pattern) && !usage.announced;
+            usage.unheard_since = usage.unheard_since.or(counted).filter(|_| waits);
+        }
+    }
+
+    /// A path that a table shows to be still there after a gap is taken to have lasted.
+    pub fn confirm(
+        &mut self,
+        now: Time,
+        pattern: &Pattern,
+        with: &Parameters,
+        verify: impl Fn(&[Asn]) -> bool,
+    ) {
+        if let Some(usage) = self.paths.get_mut(pattern)
+            && let Some(since) = usage.unheard_since.take()
+        {
+            usage.count(now.since(since), with, || verify(&pattern.hops));
+        }
     }
 
     /// An empty filter starts from the verified paths of the first table.
@@ -101,11 +140,7 @@ impl Filter {
             let elapsed = end.min(now).since(counted);
             counted = end.min(now);
             for (pattern, usage) in self.paths.iter_mut().filter(|(_, usage)| usage.announced) {
-                usage.seconds += elapsed;
-                let due = with.mode == Mode::Adaptive && usage.seconds >= with.hold;
-                if due && !usage.admitted && verify(&pattern.hops) {
-                    (usage.admitted, usage.checked) = (true, true);
-                }
+                usage.count(elapsed, with, || verify(&pattern.hops));
             }
             if counted == end {
                 self.end_period(end, with, &verify);
@@ -117,7 +152,7 @@ impl Filter {
 
     fn end_period(&mut self, end: Time, with: &Parameters, verify: impl Fn(&[Asn]) -> bool) {
         self.paths.retain(|pattern, usage| {
-            let share = f64::from(usage.seconds) / f64::from(with.period);
+            let share = f64::from(usage.seconds.min(with.period)) / f64::from(with.period);
             usage.average = with.memory * usage.average + (1.0 - with.memory) * share;
             let remembered =
                 with.mode == Mode::Adaptive && usage.admitted && usage.average >= with.least_usage;
@@ -126,7 +161,7 @@ impl Filter {
             usage.admitted = (share >= with.least_usage || remembered)
                 && (unchallenged || verify(&pattern.hops));
             (usage.seconds, usage.checked) = (0, false);
-            usage.admitted || usage.announced
+            usage.admitted || usage.announced || usage.unheard_since.is_some()
         });
     }
 
@@ -179,7 +214,9 @@ mod tests {
     fn announcing(paths: impl Iterator<Item = Asn>) -> Filter {
         let mut filter = Filter::default();
         filter.advance(Time(0), &ADAPTIVE, |_| true);
-        filter.observe(paths.map(|asn| Pattern { hops: vec![asn, 3557], ends_in_set: false }));
+        filter.observe(
+            paths.map(|asn| (Pattern { hops: vec![asn, 3557], ends_in_set: false }, true)),
+        );
         filter
     }
 

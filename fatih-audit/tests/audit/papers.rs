@@ -25,6 +25,8 @@ tests![
     a_disputed_origin_that_lasts_earns_trust,
     a_steady_path_that_gives_way_to_a_rare_link_is_low,
     the_less_reputable_of_two_origins_is_suspected,
+    a_gap_in_the_data_admits_no_path_unless_a_table_shows_that_it_lasted,
+    a_filter_made_without_a_table_comes_with_a_warning,
 ];
 
 const D: &str = "152.14.9.0/24";
@@ -256,4 +258,28 @@ fn the_less_reputable_of_two_origins_is_suspected() {
         let run = folder.audit(&Mrt::default().table(T + 20 * DAY, both), "--state s");
         assert_eq!(run.briefs(), [format!("low multiple-origins {D} AS{offender}")]);
     }
+}
+
+fn a_gap_in_the_data_admits_no_path_unless_a_table_shows_that_it_lasted() {
+    let new = route(F_ROOT, &[2914, 701, 3557]);
+    let broken_off = f_root().updates(T + 60, [new.clone()]);
+    // Two hours of other news after the gap.
+    let resumed = (0..5)
+        .fold(broken_off.clone(), |mrt, step| mrt.session_down(T + DAY + step * HOUR / 2, 11));
+    let repeated = broken_off.clone().updates(T + DAY, [new.clone()]);
+    let held = repeated.clone().session_down(T + DAY + HOUR, 11);
+    let tabled = broken_off.table(T + DAY, [new]);
+    for (case, (mrt, paths)) in
+        [(resumed, 2), (repeated, 2), (held, 3), (tabled, 3)].iter().enumerate()
+    {
+        let folder = Folder::new();
+        folder.audit(mrt, PROTECT);
+        assert_eq!(allowed(&folder).len(), *paths, "case {case}");
+    }
+}
+
+fn a_filter_made_without_a_table_comes_with_a_warning() {
+    let updates = Mrt::default().updates(T, [route(F_ROOT, &[2914, 701, 3557])]);
+    let warns = |mrt| audit(&mrt, PROTECT).err.contains("warning: there was no table");
+    assert_eq!([warns(updates), warns(f_root())], [true, false]);
 }
