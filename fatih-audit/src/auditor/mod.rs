@@ -92,7 +92,7 @@ impl Auditor {
                 shared = None;
             }
             match event {
-                Event::Announce { session, nlri, path, source } => {
+                Event::Announce { session, nlri, path, source, internal } => {
                     let (session, id) = match shared {
                         Some((start, ids)) if start == path.start => ids,
                         _ => (
@@ -102,6 +102,9 @@ impl Auditor {
                     };
                     shared = Some((path.start, (session, id)));
                     self.announce(session, *nlri, id, *source);
+                    if *internal && let Some(filter) = self.filters.get_mut(&nlri.prefix) {
+                        filter.note_internal(&self.model.paths.get(id).into());
+                    }
                 }
                 Event::Withdraw { session, nlri } => {
                     let session = self.model.peers.id(*session);

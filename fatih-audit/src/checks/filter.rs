@@ -1,6 +1,6 @@
 //! Path filters for protected prefixes: only paths that have lasted and been verified may be used.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -60,6 +60,9 @@ pub(crate) struct Usage {
     admitted: bool,
     /// Verified in this period.
     checked: bool,
+    /// It has come from an internal peer, where the router sees it without its one hop.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    internal: bool,
     #[serde(skip)]
     announced: bool,
     /// It was announced when the data broke off at this time, and has not been heard since.
@@ -86,6 +89,19 @@ impl Usage {
 impl Filter {
     pub fn admitted(&self) -> impl Iterator<Item = &Pattern> {
         self.paths.iter().filter(|(_, usage)| usage.admitted).map(|(pattern, _)| pattern)
+    }
+
+    /// The admitted paths as the router sees them.
+    pub fn as_received(&self) -> BTreeSet<Pattern> {
+        let internal = self.paths.iter().filter(|(_, usage)| usage.admitted && usage.internal);
+        let empty = internal.map(|(pattern, _)| Pattern { hops: Vec::new(), ..*pattern });
+        self.admitted().cloned().chain(empty).collect()
+    }
+
+    pub fn note_internal(&mut self, pattern: &Pattern) {
+        if let Some(usage) = self.paths.get_mut(pattern) {
+            usage.internal = true;
+        }
     }
 
     /// Takes the paths that are announced from now on, each with whether it has been heard since

@@ -62,6 +62,8 @@ pub(crate) enum Event {
         nlri: Nlri,
         path: Range<usize>,
         source: Source,
+        /// The path came empty from an internal peer, and has been given that peer's AS.
+        internal: bool,
     },
     Withdraw {
         session: Session,

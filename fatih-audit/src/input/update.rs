@@ -47,9 +47,18 @@ impl Decoder {
         }
         let mut announced = update.announced_prefixes.iter().chain(unicast(reach)).peekable();
         if announced.peek().is_some() {
-            let path = self.path(batch, session, &update.attributes);
+            let (path, internal) = self.path(batch, session, &update.attributes);
             batch.events.extend(announced.map(|prefix| {
-                (time, Event::Announce { session, nlri: nlri(prefix), path: path.clone(), source })
+                (
+                    time,
+                    Event::Announce {
+                        session,
+                        nlri: nlri(prefix),
+                        path: path.clone(),
+                        source,
+                        internal,
+                    },
+                )
             }));
         }
         Ok(())
@@ -66,12 +75,20 @@ impl Decoder {
         if attributes.has_attr(AttrType::AS_PATH) && attributes.as_path().is_none() {
             return Err("its AS path is malformed".into());
         }
-        let path = self.path(batch, session, attributes);
-        batch.events.push((time, Event::Announce { session, nlri: nlri(prefix), path, source }));
+        let (path, internal) = self.path(batch, session, attributes);
+        batch
+            .events
+            .push((time, Event::Announce { session, nlri: nlri(prefix), path, source, internal }));
         Ok(())
     }
 
-    fn path(self, batch: &mut Batch, session: Session, attributes: &Attributes) -> Range<usize> {
+    /// Also returns whether the path came empty from an internal peer.
+    fn path(
+        self,
+        batch: &mut Batch,
+        session: Session,
+        attributes: &Attributes,
+    ) -> (Range<usize>, bool) {
         let merged = attributes.as4_path().and_then(|_| attributes.effective_as_path());
         let mut hops = SmallVec::<[Asn; 16]>::new();
         let mut set = Vec::new();
@@ -94,12 +111,13 @@ impl Decoder {
             hops.remove(0);
         }
         // An internal peer sends its own AS's routes with an empty path.
-        if hops.is_empty() && session.asn != 0 {
+        let internal = hops.is_empty() && session.asn != 0;
+        if internal {
             hops.push(session.asn);
         }
         let start = batch.words.len();
         Path::encode(&mut batch.words, &hops, set, self.moas_list(attributes));
-        start..batch.words.len()
+        (start..batch.words.len(), internal)
     }
 
     /// The list's members: `AS:value`, or `AS:value:0` where the AS number needs four bytes.

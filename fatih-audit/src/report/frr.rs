@@ -26,7 +26,7 @@ pub(crate) fn configuration(filters: &BTreeMap<IpNet, Filter>) -> String {
         let name = format!("FATIH-{}", prefix.to_string().replace([':', '/'], "-"));
         let ip = if matches!(prefix, IpNet::V4(_)) { "ip" } else { "ipv6" };
         lines.push(format!("{ip} prefix-list {name} seq 5 permit {prefix}"));
-        for (number, pattern) in (1..).zip(filter.admitted()) {
+        for (number, pattern) in (1..).zip(&filter.as_received()) {
             let (number, regex) = (5 * number, regex(pattern));
             lines.push(format!("bgp as-path access-list {name} seq {number} permit {regex}"));
         }
@@ -47,6 +47,7 @@ pub(crate) fn configuration(filters: &BTreeMap<IpNet, Filter>) -> String {
 
 /// Matches the path with any amount of prepending.
 fn regex(pattern: &Pattern) -> String {
-    let hops: Vec<_> = pattern.hops.iter().map(|asn| format!("{asn}( {asn})*")).collect();
-    format!("^{}{}$", hops.join(" "), if pattern.ends_in_set { " [{].*" } else { "" })
+    let hops = pattern.hops.iter().map(|asn| format!("{asn}( {asn})*"));
+    let parts: Vec<_> = hops.chain(pattern.ends_in_set.then(|| "[{].*".into())).collect();
+    format!("^{}$", parts.join(" "))
 }

@@ -89,7 +89,8 @@ fn a_hijack_among_frr_routers_is_found_within_two_seconds() {
 fn frr_accepts_the_filter_and_it_keeps_out_the_hijack() {
     let folder = Folder::new();
     let aggregate = Route { set: vec![7, 8], ..route("2001:db8::/32", &[65001]) };
-    let table = Mrt::default().table(T, [route(PREFIX, &[65001]), aggregate]);
+    let internal = Route { path: Vec::new(), ..route("2001:db8::/32", &[65002]) };
+    let table = Mrt::default().table(T, [route(PREFIX, &[65001]), aggregate, internal]);
     folder.audit(&table, &format!("--private --protect {PREFIX},2001:db8::/32 --frr filter.conf"));
 
     let lab = start();

@@ -27,6 +27,7 @@ tests![
     the_less_reputable_of_two_origins_is_suspected,
     a_gap_in_the_data_admits_no_path_unless_a_table_shows_that_it_lasted,
     a_filter_made_without_a_table_comes_with_a_warning,
+    the_filter_permits_an_internal_peers_empty_path,
 ];
 
 const D: &str = "152.14.9.0/24";
@@ -282,4 +283,13 @@ fn a_filter_made_without_a_table_comes_with_a_warning() {
     let updates = Mrt::default().updates(T, [route(F_ROOT, &[2914, 701, 3557])]);
     let warns = |mrt| audit(&mrt, PROTECT).err.contains("warning: there was no table");
     assert_eq!([warns(updates), warns(f_root())], [true, false]);
+}
+
+fn the_filter_permits_an_internal_peers_empty_path() {
+    let folder = Folder::new();
+    let own = Route { path: Vec::new(), ..route(F_ROOT, &[3557]) };
+    folder.audit(&Mrt::default().table(T, [own]), &format!("{PROTECT} --state state"));
+    assert_eq!(allowed(&folder), ["^$", "^3557( 3557)*$"]);
+    let remembered = folder.run("--state state --protect 192.5.4.0/23 --frr -");
+    assert_eq!(remembered.out, folder.read("filter.conf"));
 }
