@@ -24,7 +24,7 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
             report.unwatched.len(),
             report.caught.len(),
         ];
-        if found[0] + found[1] > 0 || runs == 1 {
+        if found[0] + found[1] > 0 || report.flood_ms > 2000 || runs == 1 {
             println!(
                 "seed {seed}: missed {:?} of {:?}, {:?}; false: {:?}",
                 report.missed,

@@ -3,9 +3,9 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use fatih_core::{
-    bulletin::{Bulletin, Content},
+    bulletin::{Bulletin, Content, MAX_SUSPICIONS},
     identity::{RouterId, SigningKey},
-    message::Message,
+    message::{Message, Pulse},
     node::Action,
     round::{Answer, Tally},
     suspicion::{Evidence, Kind, Suspicion, SuspicionId},
@@ -41,11 +41,15 @@ pub enum Lie {
     Forge,
     /// It claims to hold a topology with one more advertisement.
     Equivocate,
+    /// The same, but every twelve seconds it agrees for a moment.
+    Waver,
+    /// It claims that its links have always just changed.
+    Disturb,
 }
 
 impl Lie {
     /// Every lie.
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 13] = [
         Self::None,
         Self::Cover,
         Self::Deny,
@@ -57,7 +61,18 @@ impl Lie {
         Self::Garble,
         Self::Forge,
         Self::Equivocate,
+        Self::Waver,
+        Self::Disturb,
     ];
+
+    /// The seconds that a run must last to catch a router behind this lie, where that takes long.
+    pub fn patience(self) -> u64 {
+        match self {
+            Self::Waver => 30,
+            Self::Disturb => 90,
+            _ => 0,
+        }
+    }
 
     /// The lie of this name, in any capitals.
     pub fn named(name: &str) -> Option<Self> {
@@ -70,6 +85,8 @@ pub struct Liar {
     lie: Lie,
     dice: Dice,
     said: Vec<(Time, Action)>,
+    /// Its last true pulse.
+    pulse: Option<Arc<Pulse>>,
     /// Its identity, and the routers that it can name.
     pub(crate) forger: Option<(RouterId, Arc<SigningKey>, Vec<RouterId>)>,
     /// An area, and the false copy that it shows instead.
@@ -79,7 +96,7 @@ pub struct Liar {
 impl Liar {
     /// A liar whose choices follow `seed`.
     pub fn new(lie: Lie, seed: u64) -> Self {
-        Self { lie, dice: Dice(seed), said: Vec::new(), forger: None, doctored: None }
+        Self { lie, dice: Dice(seed), said: Vec::new(), pulse: None, forger: None, doctored: None }
     }
 
     /// Makes up an advertisement of `author`'s in `area`.
@@ -98,7 +115,15 @@ impl Liar {
                 done.push(action);
                 continue;
             };
-            let keep = self.alter(&mut message);
+            if let Message::Pulse(pulse) = &message {
+                self.pulse = Some(pulse.clone());
+            } else if let (Lie::Waver, Message::Alive, Some(pulse)) =
+                (self.lie, &message, &self.pulse)
+            {
+                message = Message::Pulse(pulse.clone());
+            }
+            let honest = self.lie == Lie::Waver && now.0 / 1_000_000_000 % 12 < 2;
+            let keep = honest || self.alter(&mut message);
             let action = Action::Send { to, message };
             match self.lie {
                 Lie::Late => self.said.push((Time(now.0 + 2_000_000_000), action)),
@@ -154,18 +179,22 @@ impl Liar {
                 }
                 wire::decode(&bytes).into_iter().for_each(|garbled| *message = garbled);
             }
-            (Lie::Equivocate, Message::Pulse(pulse)) => {
+            (Lie::Equivocate | Lie::Waver, Message::Pulse(pulse)) => {
                 let areas = Arc::make_mut(pulse).areas.iter_mut().zip(&self.doctored);
                 areas
                     .filter(|(area, doctored)| area.1 == doctored.0)
                     .for_each(|(area, doctored)| area.1 = doctored.1.digest());
             }
-            (Lie::Equivocate, Message::Area(_, area)) => {
+            (Lie::Equivocate | Lie::Waver, Message::Area(_, area)) => {
                 if let Some((_, false_copy)) =
                     self.doctored.as_ref().filter(|doctored| doctored.0 == area.digest())
                 {
                     *area = false_copy.clone();
                 }
+            }
+            (Lie::Disturb, Message::Pulse(pulse)) => {
+                Arc::make_mut(pulse).disturbed =
+                    self.forger.iter().flat_map(|forger| &forger.2).copied().collect()
             }
             _ => {}
         }
@@ -189,7 +218,10 @@ impl Liar {
             segments: vec![path],
         };
         let author = self.dice.pick(&[*me, suspicion.reporter]);
-        let content = Content::Suspicions(vec![suspicion.sign(key)]);
+        let copy =
+            |id| Suspicion { id: SuspicionId(suspicion.id.0 ^ id), ..suspicion.clone() }.sign(key);
+        let copies = if self.dice.below(16) == 0 { MAX_SUSPICIONS as u32 } else { 1 };
+        let content = Content::Suspicions((0..copies).map(copy).collect());
         Some(Message::Bulletin(Arc::new(Bulletin::new(key, author, u64::MAX / 2 + now.0, content))))
     }
 }

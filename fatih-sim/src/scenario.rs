@@ -18,6 +18,8 @@ pub enum Harm {
     Modify,
     /// It sends a tenth twice.
     Replay,
+    /// It makes up a tenth more.
+    Fabricate,
     /// It holds a tenth back for 40 ms.
     Reorder,
     /// It holds all back for 300 ms.
@@ -39,6 +41,8 @@ pub struct Scenario {
     pub flows: Vec<(usize, usize)>,
     /// A link whose cost changes under the traffic.
     pub recosted: Option<(usize, usize)>,
+    /// Whether that cost then goes down and up again every second.
+    pub flapping: bool,
     /// For how long it runs.
     pub seconds: u64,
 }
@@ -98,10 +102,11 @@ impl Scenario {
             Harm::Block,
             Harm::Modify,
             Harm::Replay,
+            Harm::Fabricate,
             Harm::Delay,
             Harm::Reorder,
         ];
-        let harms = &harms[..[3, 6, 7][settings.summary as usize]];
+        let harms = &harms[..[3, 7, 8][settings.summary as usize]];
 
         let mut faulty = BTreeMap::new();
         let mut last = dice.below(routers);
@@ -135,6 +140,7 @@ impl Scenario {
         // A change is excused for twelve seconds around a silent router, and a blocked exchange
         // takes seven to tell from a dead peer.
         let seconds = 16 + 8 * u64::from(blocked) + 6 * u64::from(recosted.is_some());
-        Self { seed, settings, faulty, flows, recosted, seconds }
+        let seconds = faulty.values().map(|faulty| faulty.1.patience()).fold(seconds, u64::max);
+        Self { seed, settings, faulty, flows, recosted, flapping: false, seconds }
     }
 }

@@ -18,16 +18,22 @@ use fatih_plan::Network;
 use fatih_sim::{Dice, Harm, Lie, Report, Scenario, random_network, run};
 
 /// Traffic from a to c takes b, and there is a dearer way round.
-fn diamond(faulty: usize, harm: Harm, lie: Lie, seconds: u64) -> Report {
+fn diamond_with(change: impl FnOnce(&mut Scenario)) -> Report {
     let network =
         Network::parse("a b 1\nb a 1\nb c 1\nc b 1\na d 2\nd a 2\nd c 2\nc d 2\n").unwrap();
     let mut settings = Settings::default();
     settings.summary = SummaryKind::Order;
-    let faulty = BTreeMap::from([(faulty, (harm, lie))]);
-    run(
-        &network,
-        &Scenario { seed: 1, settings, faulty, flows: vec![(0, 2)], recosted: None, seconds },
-    )
+    let (faulty, flows) = (BTreeMap::new(), vec![(0, 2)]);
+    let mut scenario =
+        Scenario { seed: 1, settings, faulty, flows, recosted: None, flapping: false, seconds: 20 };
+    change(&mut scenario);
+    run(&network, &scenario)
+}
+
+fn diamond(faulty: usize, harm: Harm, lie: Lie, seconds: u64) -> Report {
+    diamond_with(|scenario| {
+        (scenario.faulty, scenario.seconds) = ([(faulty, (harm, lie))].into(), seconds)
+    })
 }
 
 #[test]
@@ -36,6 +42,7 @@ fn each_harm_is_caught_under_its_own_name() {
         (Harm::Drop, Kind::Loss),
         (Harm::Modify, Kind::Modification),
         (Harm::Replay, Kind::Fabrication),
+        (Harm::Fabricate, Kind::Fabrication),
         (Harm::Reorder, Kind::Reordering),
         (Harm::Delay, Kind::Delay),
         (Harm::Block, Kind::Exchange),
@@ -50,7 +57,7 @@ fn each_harm_is_caught_under_its_own_name() {
 #[test]
 fn no_lie_in_the_middle_hides_a_fault() {
     for lie in Lie::ALL {
-        let report = diamond(1, Harm::Drop, lie, 16);
+        let report = diamond(1, Harm::Drop, lie, lie.patience().max(16));
         assert_eq!((report.caught, report.false_suspicions), ([1].into(), vec![]), "{lie:?}");
     }
 }
@@ -74,6 +81,45 @@ fn an_advertisement_that_its_author_disowns_is_a_topology_conflict() {
     assert!(!diamond(1, Harm::None, Lie::Equivocate, 12).events.iter().any(disowned));
     let report = diamond(1, Harm::None, Lie::Equivocate, 20);
     assert!(report.events.iter().any(disowned) && report.kinds.is_empty(), "{report:?}");
+}
+
+#[test]
+fn agreeing_now_and_then_does_not_hide_a_topology_conflict() {
+    let conflict = |event: &Event| matches!(event, Event::TopologyConflict { .. });
+    assert!(diamond(1, Harm::None, Lie::Waver, 45).events.iter().any(conflict));
+}
+
+#[test]
+fn a_router_that_blocks_the_exchange_cannot_plead_disturbance_for_ever() {
+    let report = diamond(1, Harm::Block, Lie::Disturb, 90);
+    assert_eq!((report.caught, report.false_suspicions), ([1].into(), vec![]));
+}
+
+#[test]
+fn a_link_that_flaps_for_minutes_gets_its_own_segment_suspected_and_no_other() {
+    let report = diamond_with(|scenario| {
+        scenario.faulty = [(1, (Harm::None, Lie::None))].into();
+        (scenario.recosted, scenario.flapping, scenario.seconds) = (Some((1, 2)), true, 200);
+    });
+    assert_eq!((report.kinds, report.false_suspicions), ([Kind::Evasion].into(), vec![]));
+}
+
+#[test]
+fn harm_to_heavy_steady_traffic_on_long_links_is_caught_and_its_rounds_stay_under_their_cap() {
+    for (harm, flows) in
+        [(Harm::Drop, 100), (Harm::Modify, 50), (Harm::Modify, 1000), (Harm::Reorder, 1000)]
+    {
+        let report = diamond_with(|scenario| {
+            scenario.faulty = [(1, (harm, Lie::None))].into();
+            (scenario.flows, scenario.seconds) = (vec![(0, 2); flows], 8);
+        });
+        assert!(!report.kinds.is_empty(), "{report:?}");
+        assert!(
+            (10_000..512 << 10).contains(&report.dearest_round),
+            "{harm:?}: {}",
+            report.dearest_round
+        );
+    }
 }
 
 #[test]

@@ -56,6 +56,12 @@ impl Node {
             .any(|(a, b)| says(a, b) || says(b, a) || self.views.unrouted(b, since))
     }
 
+    /// Whether the routers of `bundle` caused the latest changes of topology.
+    pub(super) fn flapped(&self, bundle: &Bundle) -> bool {
+        let routers: BTreeSet<_> = bundle.paths.iter().flatten().copied().collect();
+        self.history.caused_by(&routers, self.now - LONG_SETTLE)
+    }
+
     /// Whether the agents at all `ends` answer, and have this router's settings and view.
     pub(super) fn agreed(&self, ends: &[RouterId]) -> bool {
         let same = |end: &RouterId| {
@@ -110,8 +116,7 @@ impl Court for Circumstances<'_> {
     }
 
     fn flapped(&self) -> bool {
-        let routers: BTreeSet<_> = self.bundle.paths.iter().flatten().copied().collect();
-        self.node.history.caused_by(&routers, self.node.now - LONG_SETTLE)
+        self.node.flapped(self.bundle)
     }
 
     fn agreed(&self) -> bool {

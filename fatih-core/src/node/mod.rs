@@ -290,7 +290,9 @@ impl Node {
     }
 
     fn notice(&mut self, event: Event) {
-        if self.notices.take(self.now) {
+        // A segment can be in two bundles, which then have the same to say.
+        let said = |action: &Action| matches!(action, Action::Log(said) if *said == event);
+        if !self.actions.iter().any(said) && self.notices.take(self.now) {
             self.actions.push(Action::Log(event));
         }
     }

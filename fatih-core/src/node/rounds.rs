@@ -63,7 +63,7 @@ impl Node {
         let (session, secret) = (Session(self.entropy.number()), self.entropy.bytes());
         self.hear_open(self.me, id, session, secret, counts);
         self.watches.all.entry(id).and_modify(|watch| {
-            watch.judge = Some((session, Box::new(Judge::new(self.now, bundle))));
+            watch.judge = Some((session, Box::new(Judge::new(self.now, bundle, watch.calm_trip))));
             watch.opened.set(self.now);
         });
         for end in ends.into_iter().filter(|&end| end != self.me).collect::<Vec<_>>() {
@@ -196,7 +196,9 @@ impl Node {
             answer,
             &Circumstances { node: self, bundle: &bundle, changed },
         );
-        self.watches.all.entry(id).and_modify(|watch| watch.judge = Some((session, judge)));
+        self.watches.all.entry(id).and_modify(|watch| {
+            (watch.calm_trip, watch.judge) = (judge.calm_trip(), Some((session, judge)));
+        });
         if let Some(next) = next {
             self.make(id, next);
         }
@@ -216,8 +218,8 @@ impl Node {
             && witness.starved_at(verdict.level, rate);
         // A bundle that comes and goes with others' flaps must start each time.
         let again = watch.standing.heard.0.is_some_and(|heard| heard >= watch.standing.since);
-        verdict.dodged |=
-            starved || verdict.void == Some(Gap::Starting) && again && self.agreed(&watch.ends);
+        let needless = || again && self.agreed(&watch.ends) || self.flapped(&bundle);
+        verdict.dodged |= starved || verdict.void == Some(Gap::Starting) && needless();
         let links = watch.neighbours.iter().filter_map(|neighbour| self.links.get(neighbour));
         let link_rate = links.map(|link| link.rate(now, secs(1))).fold(0.0, f64::max);
 

@@ -43,6 +43,8 @@ pub(super) struct Watch {
     /// If this end is the judge, its session, and when it last began one.
     pub judge: Option<(Session, Box<Judge>)>,
     pub opened: Last,
+    /// Outlasts a session, which a router between could end to have it forgotten.
+    pub calm_trip: Option<Duration>,
     /// A question that is not answered yet, with its step and its time.
     pub question: Option<(u32, Query, Time)>,
     pub questions: Allowance,
@@ -162,6 +164,7 @@ impl Node {
                     session: None,
                     judge: None,
                     opened: Last::default(),
+                    calm_trip: None,
                     question: None,
                     questions: Allowance::new(64, self.settings.round / 24),
                     live: false,
@@ -338,8 +341,16 @@ impl Node {
         let sight = self.sight(watch);
         let overdue = watch.standing.unaccounted(now) > self.patience();
         let cause = self.cause(watch);
-        let blamed =
-            overdue && self.agreed(&watch.ends) && !watch.ends.iter().any(|&end| self.crowded(end));
+        // Two other ends may be kept apart by a router that is not in the bundle.
+        let apart = |end: &RouterId| {
+            self.board.beacon(*end).is_some_and(|(_, said)| {
+                said.calls.iter().any(|called| watch.ends.contains(called))
+            })
+        };
+        let blamed = overdue
+            && self.agreed(&watch.ends)
+            && !watch.ends.iter().any(apart)
+            && !watch.ends.iter().any(|&end| self.crowded(end));
         let unheard = !watch.standing.heard.within(self.settings.round * 2, now)
             && matches!(sight, Sight::Blind(_));
         let Some(watch) = self.watches.all.get_mut(&id) else { return };

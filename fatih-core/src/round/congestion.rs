@@ -19,13 +19,18 @@ const CLOSE: Duration = ms(5);
 /// A queue that a packet this far away met may have been the same one.
 const NEAR: Duration = ms(250);
 
+/// So many rounds without loss show that no queue stood full.
+const LOSSLESS: usize = 2;
+
 #[derive(Debug, Default)]
 pub(super) struct Congestion {
     /// For the last three rounds, the ends' own drops, and whether a last link showed a queue.
     recent: VecDeque<(u64, bool)>,
     /// The last three round trips of the judge's question, and the least on a link that was not full.
     trips: VecDeque<Duration>,
-    calm_trip: Option<Duration>,
+    pub calm_trip: Option<Duration>,
+    /// The latest rounds that lost nothing.
+    lossless: usize,
     standing: bool,
     waits: BTreeMap<(RouterId, u32, Time), Wait>,
 }
@@ -45,12 +50,18 @@ impl Congestion {
         let trip = round_trip.saturating_sub(Duration::from_micros(held.into()));
         self.trips.truncate(2);
         self.trips.push_front(trip);
-        if rate == 0 && self.trips.len() > 1 {
+        let least = self.trips.iter().min().copied().unwrap_or(trip);
+        // Steady traffic on a long link looks the same, but a full queue does not go without loss.
+        if rate == 0 && self.trips.len() > 1 || self.lossless >= LOSSLESS {
             self.calm_trip = Some(self.calm_trip.map_or(trip, |calm| calm.min(trip)));
         }
-        let least = self.trips.iter().min().copied().unwrap_or(trip);
         let queue = least.saturating_sub(self.calm_trip.unwrap_or_default());
         self.standing = queue >= ms(2) && queue.as_secs_f64() * f64::from(rate) >= 8.0;
+    }
+
+    /// Takes note of whether a round ended with nothing lost or missing.
+    pub fn ended(&mut self, whole: bool) {
+        self.lossless = if whole { self.lossless + 1 } else { 0 };
     }
 
     /// Whether there is any sign of a queue.

@@ -52,7 +52,7 @@ pub(super) struct Hearing {
     candidates: Vec<Victim>,
     observed: Observed,
     verdict: Verdict,
-    congestion: Congestion,
+    pub congestion: Congestion,
     balance: Balance,
     victims: Victims,
     predicate: Predicate,
@@ -172,6 +172,7 @@ impl Hearing {
         self.verdict.leave_out(gap, self.current.tally.sent.saturating_add(waiting));
         (self.verdict.void, self.verdict.dodged) = (Some(gap), dodged);
         self.balance.restart();
+        self.congestion.ended(false);
     }
 
     /// Weighs the counters, given the senders' second reading.
@@ -359,6 +360,8 @@ impl Hearing {
         if observed.counted_loss.packets > 0 && observed.tally.lost == 0 {
             observed.tally.lost = observed.counted_loss.packets;
         }
+        self.congestion
+            .ended(observed.tally.lost == 0 && observed.tally.sent > 0 && self.previous.is_none());
         self.verdict.accusation = self.predicate.weigh(now, began, observed, court.settings());
     }
 

@@ -135,12 +135,15 @@ macro_rules! expect {
 }
 
 impl Judge {
-    pub fn new(now: Time, bundle: Arc<Bundle>) -> Self {
+    /// `calm_trip` is what an earlier session found.
+    pub fn new(now: Time, bundle: Arc<Bundle>, calm_trip: Option<Duration>) -> Self {
+        let mut hearing = Hearing::new(now, bundle.open);
+        hearing.congestion.calm_trip = calm_trip;
         let (senders, receivers): (Vec<_>, Vec<_>) =
             (bundle.firsts().into_iter().collect(), bundle.lasts().into_iter().collect());
         Self {
             awaited: [&senders[..], &receivers].concat(),
-            hearing: Hearing::new(now, bundle.open),
+            hearing,
             bundle,
             senders,
             receivers,
@@ -157,6 +160,11 @@ impl Judge {
             level: 0,
             thinned: 0,
         }
+    }
+
+    /// The round trip to the receivers when no queue is full.
+    pub fn calm_trip(&self) -> Option<Duration> {
+        self.hearing.congestion.calm_trip
     }
 
     pub fn resting(&self) -> bool {

@@ -39,7 +39,7 @@ fn covered(lab: &Lab) -> Result<()> {
 /// The second half, for the middle router of `path`.
 fn caught(lab: &Lab, path: &[&str], fault: Fault) -> Result<()> {
     // Just under 2%. With a period of 50, two flows that take turns could leave one of them whole.
-    let _fault = lab.fault(path[1], fault.percent(100.0 / 53.0))?;
+    let _fault = lab.fault(path[1], fault.every(53))?;
     suspected(lab, path[0], path, "loss", secs(20))?;
     accurate(lab, &[path[1]])
 }

@@ -50,7 +50,9 @@ impl Node {
             if suspicion.ended.is_some() && (stood || !same) {
                 lines.push(Event::Cleared(signed.clone()));
             }
-            if suspicion.ended == Some(Ending::Operator) && stood {
+            // An agent that was down may hear of the suspicion and of its end at once.
+            if suspicion.ended == Some(Ending::Operator) && (stood || known.is_none() && !recalled)
+            {
                 self.follow_clearing(suspicion);
             }
             let lapses = self.now + secs(suspicion.hold.into()).min(LONGEST_HOLD) + LAPSE;

@@ -1,4 +1,6 @@
-//! The clock, the links, and the judgement of a run.
+//! The clock and the links.
+
+mod report;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,18 +9,17 @@ use std::{
 };
 
 use fatih_core::{
-    event::Event,
     identity::{Member, Roster, RouterId, SigningKey},
-    message::Message,
+    message::{Message, Session},
     node::{Action, Node, Setup},
     round::LinkState,
     routing::Cache,
     segment::{Bundle, BundleId},
-    suspicion::{Kind, Suspicion},
     time::{Time, WallTime},
     topology::{Area, Claim, Database},
 };
 use fatih_plan::Network;
+pub use report::Report;
 
 use crate::{
     Dice, Harm, Liar, Lie, Scenario, mix,
@@ -28,33 +29,9 @@ use crate::{
 const MS: u64 = 1_000_000;
 const STEP: u64 = 10 * MS;
 /// When the faults begin, the cost changes, and harm starts to count as having to be caught.
-const FAULTS: u64 = 3_000 * MS;
-const RECOST: u64 = 4_000 * MS;
+const FAULTS: u64 = 4_000 * MS;
+const RECOST: u64 = 4_500 * MS;
 const SETTLED: u64 = 9_000 * MS;
-/// The harmed packets of one bundle that must be caught.
-const ENOUGH: u64 = 40;
-
-/// What came of a run.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Report {
-    /// The packets that correct routers validated.
-    pub validated: u64,
-    /// Suspicions in correct routers' logs that name no faulty router.
-    pub false_suspicions: Vec<Suspicion>,
-    /// The routers that harmed traffic and that every correct agent suspects.
-    pub caught: BTreeSet<usize>,
-    /// Those that harmed a bundle with correct ends, and that some correct agent does not suspect.
-    pub missed: BTreeSet<usize>,
-    /// Those that went unsuspected within a documented limit: no bundle with correct ends holds
-    /// the traffic, or the delay was there before the bundle.
-    pub unwatched: BTreeSet<usize>,
-    /// The kinds that correct routers reported.
-    pub kinds: BTreeSet<Kind>,
-    /// The longest that a correct router's suspicion took to reach every other, in milliseconds.
-    pub flood_ms: u64,
-    /// The correct routers' events.
-    pub events: Vec<Event>,
-}
 
 enum Happening {
     Arrival { from: usize, packet: Packet },
@@ -74,6 +51,9 @@ struct World<'a> {
     wanted: BTreeMap<usize, BTreeSet<RouterId>>,
     /// For each router, its harmed packets in each bundle with correct ends, and in all.
     harmed: BTreeMap<usize, (BTreeMap<BundleId, u64>, u64)>,
+    /// The bytes of each session's round so far, and the most of any round.
+    round_bytes: BTreeMap<Session, usize>,
+    dearest_round: usize,
 }
 
 /// Runs a scenario. The same one always gives the same report.
@@ -172,6 +152,8 @@ impl<'a> World<'a> {
             connected: BTreeSet::new(),
             wanted: BTreeMap::new(),
             harmed: BTreeMap::new(),
+            round_bytes: BTreeMap::new(),
+            dearest_round: 0,
         };
         if let Some((from, to)) = scenario.recosted {
             let recost = |area: &Area| {
@@ -189,13 +171,17 @@ impl<'a> World<'a> {
             let changed: Database =
                 database.iter().map(|(&scope, area)| (scope, recost(area))).collect();
             // The routers learn of it one by one, so packets loop and stray meanwhile.
-            (0..ids.len()).for_each(|at| {
-                world.plan(
-                    RECOST + dice.any() % (400 * MS),
-                    at,
-                    Happening::Database(changed.clone()),
-                )
-            });
+            let changes = (RECOST..scenario.seconds * 1000 * MS).step_by(1000 * MS as usize);
+            let changes = changes.take(if scenario.flapping { usize::MAX } else { 1 });
+            for (time, database) in changes.zip([&changed, &database].into_iter().cycle()) {
+                for at in 0..ids.len() {
+                    world.plan(
+                        time + dice.any() % (400 * MS),
+                        at,
+                        Happening::Database(database.clone()),
+                    );
+                }
+            }
         }
         world
     }
@@ -266,10 +252,15 @@ impl<'a> World<'a> {
             // An open bundle shows only what goes missing, and one that began after the fault
             // takes a constant delay for its floor.
             let young = harm == Harm::Delay && self.scenario.recosted.is_some();
+            // A router whose agent is silent cannot say that forged packets strayed in.
+            let mute =
+                matches!(self.scenario.faulty[&at].1, Lie::Silent) && harm == Harm::Fabricate;
             let judged = |bundle: &&Arc<Bundle>| {
                 bundle.middles().contains(&me)
                     && bundle.firsts().iter().chain(&bundle.lasts()).all(correct)
-                    && !(young || bundle.open && harm == Harm::Replay)
+                    && !(young
+                        || mute
+                        || bundle.open && matches!(harm, Harm::Replay | Harm::Fabricate))
             };
             let bundles: Vec<_> =
                 packet.entered.iter().filter(judged).map(|bundle| bundle.id).collect();
@@ -281,10 +272,19 @@ impl<'a> World<'a> {
         match harm {
             Harm::None => {}
             // A packet in a passing loop would double at every turn.
-            Harm::Replay if packet.ttl < 48 => {}
+            Harm::Replay | Harm::Fabricate if packet.ttl < 48 => {}
             Harm::Drop | Harm::Block => return,
             Harm::Modify => packet.content = mix(packet.content),
             Harm::Replay => self.plan(now + 1000, at, Happening::Departure(packet.clone())),
+            Harm::Fabricate => {
+                let made_up = Packet {
+                    flow: !packet.flow,
+                    number: mix(packet.number),
+                    content: mix(packet.content),
+                    ..packet.clone()
+                };
+                self.plan(now + 1000, at, Happening::Departure(made_up))
+            }
             Harm::Reorder => wait = 40 * MS,
             Harm::Delay => wait = 300 * MS,
         }
@@ -309,6 +309,20 @@ impl<'a> World<'a> {
             && [(a, b), (b, a)].into_iter().any(on_way)
     }
 
+    fn weigh(&mut self, message: &Message) {
+        if let Message::Ask { session, .. }
+        | Message::Tell { session, .. }
+        | Message::Verdict { session, .. } = message
+        {
+            let bytes = self.round_bytes.entry(*session).or_default();
+            *bytes += fatih_core::wire::encode(message).len();
+            self.dearest_round = self.dearest_round.max(*bytes);
+            if let Message::Verdict { .. } = message {
+                *bytes = 0;
+            }
+        }
+    }
+
     fn poll(&mut self, now: u64, at: usize) {
         let tick = (now / STEP + at as u64).is_multiple_of(5);
         let router = &mut self.routers[at];
@@ -326,6 +340,7 @@ impl<'a> World<'a> {
             match action {
                 Action::Send { to, message } => {
                     let to = self.numbers[&to];
+                    self.weigh(&message);
                     if !self.blocked(now, at, to) {
                         self.plan(
                             now + STEP,
@@ -358,56 +373,5 @@ impl<'a> World<'a> {
                 }
             }
         }
-    }
-
-    fn report(self) -> Report {
-        let is_faulty =
-            |router: &RouterId| self.scenario.faulty.contains_key(&self.numbers[router]);
-        let correct = || {
-            (0..)
-                .zip(&self.routers)
-                .filter(|(at, _)| !self.scenario.faulty.contains_key(at))
-                .map(|(_, router)| router)
-        };
-        let mut report = Report::default();
-        let mut first_heard = BTreeMap::new();
-        let mut named_everywhere: BTreeSet<_> = self.numbers.keys().copied().collect();
-        for router in correct() {
-            report.validated += router
-                .node
-                .status()
-                .bundles
-                .iter()
-                .map(|bundle| bundle.tally.sent.min(1 << 20))
-                .sum::<u64>();
-            let (mut named, mut seen) = (BTreeSet::<RouterId>::new(), BTreeSet::new());
-            for (time, event) in &router.log {
-                report.events.push(event.clone());
-                let Event::Suspicion(signed) = event else { continue };
-                let suspicion = &signed.suspicion;
-                named.extend(suspicion.segments.iter().flatten());
-                if !suspicion.segments.iter().flatten().any(is_faulty) {
-                    report.false_suspicions.push(suspicion.clone());
-                }
-                if !is_faulty(&suspicion.reporter) && seen.insert(suspicion.id) {
-                    report.kinds.extend(&suspicion.kinds);
-                    let times = first_heard.entry(suspicion.id).or_insert((*time, *time));
-                    *times = (times.0.min(*time), times.1.max(*time));
-                }
-            }
-            named_everywhere.retain(|router| named.contains(router));
-        }
-        report.flood_ms =
-            first_heard.values().map(|(first, last)| (last - first) / MS).max().unwrap_or(0);
-        for (&at, (bundles, all)) in self.harmed.iter().filter(|(_, harmed)| harmed.1 >= ENOUGH) {
-            if named_everywhere.contains(&Network::id(at)) {
-                report.caught.insert(at);
-            } else if bundles.values().any(|&count| count >= ENOUGH) {
-                report.missed.insert(at);
-            } else if bundles.values().sum::<u64>() < *all {
-                report.unwatched.insert(at);
-            }
-        }
-        report
     }
 }

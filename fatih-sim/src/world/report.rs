@@ -1,0 +1,96 @@
+//! The judgement of a run.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fatih_core::{
+    event::Event,
+    identity::RouterId,
+    suspicion::{Kind, Suspicion},
+};
+use fatih_plan::Network;
+
+use super::{MS, World};
+
+/// The harmed packets of one bundle that must be caught.
+const ENOUGH: u64 = 40;
+
+/// What came of a run.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// The packets that correct routers validated.
+    pub validated: u64,
+    /// Suspicions in correct routers' logs that name no faulty router.
+    pub false_suspicions: Vec<Suspicion>,
+    /// The routers that harmed traffic and that every correct agent suspects.
+    pub caught: BTreeSet<usize>,
+    /// Those that harmed a bundle with correct ends, and that some correct agent does not suspect.
+    pub missed: BTreeSet<usize>,
+    /// Those that went unsuspected within a documented limit: no bundle with correct ends holds
+    /// the traffic, or the delay was there before the bundle.
+    pub unwatched: BTreeSet<usize>,
+    /// The kinds that correct routers reported.
+    pub kinds: BTreeSet<Kind>,
+    /// The longest that a correct router's suspicion took to reach every other, in milliseconds.
+    pub flood_ms: u64,
+    /// The most bytes that one round of one bundle took, without framing.
+    pub dearest_round: usize,
+    /// The correct routers' events.
+    pub events: Vec<Event>,
+}
+
+impl World<'_> {
+    pub(super) fn report(self) -> Report {
+        let is_faulty =
+            |router: &RouterId| self.scenario.faulty.contains_key(&self.numbers[router]);
+        let correct = || {
+            (0..)
+                .zip(&self.routers)
+                .filter(|(at, _)| !self.scenario.faulty.contains_key(at))
+                .map(|(_, router)| router)
+        };
+        let mut report = Report { dearest_round: self.dearest_round, ..Report::default() };
+        let mut first_heard = BTreeMap::new();
+        let mut named_everywhere: BTreeSet<_> = self.numbers.keys().copied().collect();
+        for router in correct() {
+            report.validated += router
+                .node
+                .status()
+                .bundles
+                .iter()
+                .map(|bundle| bundle.tally.sent.min(1 << 20))
+                .sum::<u64>();
+            let (mut named, mut seen) = (BTreeSet::<RouterId>::new(), BTreeSet::new());
+            for (time, event) in &router.log {
+                report.events.push(event.clone());
+                let Event::Suspicion(signed) = event else { continue };
+                let suspicion = &signed.suspicion;
+                named.extend(suspicion.segments.iter().flatten());
+                if !suspicion.segments.iter().flatten().any(is_faulty) {
+                    report.false_suspicions.push(suspicion.clone());
+                }
+                if !is_faulty(&suspicion.reporter) && seen.insert(suspicion.id) {
+                    report.kinds.extend(&suspicion.kinds);
+                    let times = first_heard.entry(suspicion.id).or_insert((*time, *time, 0));
+                    *times = (times.0.min(*time), times.1.max(*time), times.2 + 1);
+                }
+            }
+            named_everywhere.retain(|router| named.contains(router));
+        }
+        // A suspicion that some agent lacks has been on its way until the end.
+        let took = |&(first, last, agents): &(u64, u64, usize)| match agents == correct().count() {
+            true => last - first,
+            false => self.scenario.seconds * 1000 * MS - first,
+        };
+        report.flood_ms = first_heard.values().map(took).max().unwrap_or(0) / MS;
+        for (&at, (bundles, all)) in self.harmed.iter().filter(|(_, harmed)| harmed.1 >= ENOUGH) {
+            if named_everywhere.contains(&Network::id(at)) {
+                report.caught.insert(at);
+            } else if bundles.values().any(|&count| count >= ENOUGH) {
+                report.missed.insert(at);
+            } else if bundles.values().sum::<u64>() < *all {
+                report.unwatched.insert(at);
+            }
+        }
+        report
+    }
+}
