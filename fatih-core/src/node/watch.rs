@@ -143,6 +143,16 @@ impl Watches {
 impl Node {
     /// Starts and stops watches to match a new plan.
     pub(super) fn adopt_plan(&mut self, first: bool) {
+        // A bundle whose own routers keep taking it out of the plan before it is judged dodges too.
+        let cut_short = |duty: &&Duty| {
+            self.watches.all.get(&duty.bundle.id).is_some_and(|watch| {
+                watch.slot.is_none()
+                    && watch.changed.within(self.patience(), self.now)
+                    && watch.standing.judged.0.is_none_or(|judged| judged < watch.standing.since)
+                    && self.flapped(&duty.bundle)
+            })
+        };
+        let dodging: BTreeSet<_> = self.plan.duties.iter().filter(cut_short).map(|duty| duty.bundle.id).collect();
         let (now, me, watches) = (self.now, self.me, &mut self.watches);
         let mut slots = Vec::with_capacity(self.plan.duties.len());
         for duty in &self.plan.duties {
@@ -177,6 +187,9 @@ impl Node {
             watch.duty = duty.clone();
             let mut slot = watch.slot;
             if slot.is_none() {
+                if dodging.contains(&bundle.id) {
+                    watch.standing.account(now, true);
+                }
                 watch.standing.since = now;
                 watch.standing.forgive(now);
                 slot = watches.allocate(bundle.id);
