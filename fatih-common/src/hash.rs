@@ -3,6 +3,8 @@
 //! NH needs only 32-bit multiplies, which is all BPF has. Its raw output would leak the key, so
 //! only the PRF's output ever leaves the kernel.
 
+use crate::record::Address;
+
 /// Bytes that one NH pass compresses to a word.
 pub const BLOCK: usize = 256;
 /// Blocks are padded with zeroes to a multiple of this many bytes.
@@ -88,22 +90,27 @@ pub fn trailer(sequence: u32, payload_len: u32, ttl: u8, fin: bool) -> u64 {
 }
 
 /// The secret that decides which packets are sampled.
-pub type SampleKey = [[u32; 2]; 6];
+pub type SampleKey = [[u32; 2]; 5];
 
 /// The coarsest sampling: one packet in 2^`MAX_LEVEL`.
 pub const MAX_LEVEL: u8 = 20;
 
-/// A packet's draw in the sampling lottery, from its flow and what tells it apart within the flow.
+/// The terms of a draw for a packet's flow and size. `ports` has the source's in its high half.
+///
+/// The caller adds terms for what tells packets apart within a flow: TCP's two numbers, or else the
+/// first, the middle and the last eight of the payload's first [`GROUP`] bytes.
+#[inline(always)]
+pub fn draw_flow(addresses: [Address; 2], ports: u32, payload_len: u32, key: &SampleKey) -> u64 {
+    let fold = |[high, low]: Address| (high ^ high >> 32 ^ low ^ low >> 32) as u32;
+    nh([fold(addresses[0]), fold(addresses[1])], key[0])
+        .wrapping_add(nh([ports, payload_len], key[1]))
+}
+
+/// A packet's draw in the sampling lottery, from the sum of its terms.
 ///
 /// The draw never leaves the two ends, so a universal hash is enough.
 #[inline(always)]
-pub fn draw(words: [[u32; 2]; 6], key: &SampleKey) -> u32 {
-    let sum = nh(words[0], key[0])
-        .wrapping_add(nh(words[1], key[1]))
-        .wrapping_add(nh(words[2], key[2]))
-        .wrapping_add(nh(words[3], key[3]))
-        .wrapping_add(nh(words[4], key[4]))
-        .wrapping_add(nh(words[5], key[5]));
+pub fn draw(sum: u64) -> u32 {
     ((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 

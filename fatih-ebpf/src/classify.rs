@@ -2,7 +2,7 @@
 
 use fatih_common::{
     record::{Address, MAPPED, Record},
-    table::{ENTRIES, FILTERS, Filter, PORTS, PROBES, Port, Table, WORDS},
+    table::{FILTERS, Filter, PORTS, PROBES, Port, Table, WORDS},
 };
 
 use crate::{
@@ -20,38 +20,66 @@ pub fn words(table: &Table, at: u32) -> &[u32; 5] {
 
 #[inline(always)]
 pub fn port(table: &Table, ifindex: u32, mac: u64) -> Option<&Port> {
+    let at = |place: usize| &table.ports[opaque(place) & (PORTS - 1)];
+    let home = at(Port::hash(ifindex, mac));
+    if home.ifindex == ifindex && home.mac == mac {
+        return Some(home);
+    }
+    let place = probe(table, ifindex, mac);
+    (place < PORTS).then(|| at(place))
+}
+
+#[inline(never)]
+fn probe(table: &Table, ifindex: u32, mac: u64) -> usize {
     let home = Port::hash(ifindex, mac);
     for probe in 0..PROBES {
-        let port = &table.ports[opaque(home + probe) & (PORTS - 1)];
+        let place = opaque(home + probe) & (PORTS - 1);
+        let port = &table.ports[place];
         if port.ifindex == 0 {
             break;
         }
         if port.ifindex == ifindex && port.mac == mac {
-            return Some(port);
+            return place;
         }
     }
-    None
+    PORTS
+}
+
+/// One step of a binary search through `len` pairs of words, by their first.
+#[inline(always)]
+fn halve(table: &Table, (at, len): (u32, u32), wanted: u32) -> (u32, u32) {
+    let half = len / 2;
+    let found = words(table, at.wrapping_add(half << 1))[0];
+    // No branch: with varied addresses it would be mispredicted half of the time.
+    let below = (opaque((wanted as usize).wrapping_sub(found as usize)) >> 32) as u32;
+    (at.wrapping_add(half << 1 & !below), len.wrapping_sub(half))
+}
+
+/// The last of `len` pairs whose first word is at most `wanted`.
+#[inline(never)]
+fn search(table: &Table, at: u32, len: u32, wanted: u32) -> u32 {
+    let mut left = (at, len);
+    for _ in 0..17 {
+        if left.1 <= 1 {
+            break;
+        }
+        left = halve(table, left, wanted);
+    }
+    left.0
 }
 
 /// The classes of the range that holds `address`.
-#[inline(never)]
+#[inline(always)]
 pub fn classes_v4(table: &Table, address: u32) -> u32 {
     let [mut at, mut len] = table.root[opaque((address >> 16) as usize) & 0xffff];
     if len == 0 {
         let stretch = words(table, at.wrapping_add(address >> 8 & 0xff))[0];
         (at, len) = (stretch >> 9, stretch & 0x1ff);
     }
-    for _ in 0..17 {
-        if len <= 1 {
-            break;
-        }
-        let half = len / 2;
-        let start = words(table, at.wrapping_add(half << 1))[0];
-        // No branch: with varied addresses it would be mispredicted half of the time.
-        let below = (opaque((address as usize).wrapping_sub(start as usize)) >> 32) as u32;
-        at = at.wrapping_add(half << 1 & !below);
-        len = len.wrapping_sub(half);
-    }
+    at = match len {
+        ..=4 => halve(table, halve(table, (at, len), address), address).0,
+        _ => search(table, at, len, address),
+    };
     words(table, at)[1]
 }
 
@@ -82,24 +110,15 @@ pub fn classes_v6(table: &Table, high: u64, low_half: u64) -> u32 {
 }
 
 /// The run that the profile at `profile` holds for `key`, or zero.
-#[inline(never)]
+#[inline(always)]
 pub fn run(table: &Table, profile: u32, key: u32) -> u32 {
-    // Entries are sorted by key.
-    let mut at = profile.wrapping_add(1);
-    let mut len = words(table, profile)[0] >> 1;
-    if len == 0 {
-        return 0;
-    }
-    for _ in 0..ENTRIES.ilog2() {
-        if len <= 1 {
-            break;
-        }
-        let half = len / 2;
-        let found = words(table, at.wrapping_add(half << 1))[0];
-        let below = (opaque((key as usize).wrapping_sub(found as usize)) >> 32) as u32;
-        at = at.wrapping_add(half << 1 & !below);
-        len = len.wrapping_sub(half);
-    }
+    // Entries are sorted by key. Most profiles have one way in and one way out.
+    let (first, len) = (profile.wrapping_add(1), words(table, profile)[0] >> 1);
+    let at = match len {
+        0 => return 0,
+        ..=2 => halve(table, (first, len), key).0,
+        _ => search(table, first, len, key),
+    };
     let entry = words(table, at);
     if entry[0] == key { entry[1] } else { 0 }
 }

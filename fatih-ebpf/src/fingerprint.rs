@@ -20,6 +20,9 @@ use crate::{
 /// A slot with more records than this in a period of 2^27 ns yields the end of a filling ring.
 const BURST: u32 = 2048;
 
+/// How many wire packets of a buffer are drawn for at a time.
+const LEAP: usize = 8;
+
 struct Job<'a, H> {
     hook: H,
     scratch: &'a mut Scratch,
@@ -36,36 +39,70 @@ pub fn record<H: Hook>(hook: H, scratch: &mut Scratch, slot: &Slot, counters: &m
         return;
     }
     let packets = scratch.packets - scratch.first;
-    repeat(packets, wire_packet::<H>, &mut Job { hook, scratch, slot, counters });
+    repeat(packets, next_wire_packet::<H>, &mut Job { hook, scratch, slot, counters });
 }
 
-extern "C" fn wire_packet<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
+/// Moves `scratch.first` over up to [`LEAP`] full TCP packets that are not in the sample. Their
+/// headers tell them apart, so they are never read.
+#[inline(never)]
+fn leap(scratch: &mut Scratch, slot: &Slot) -> u32 {
+    let flow = draw_flow(scratch, scratch.stride, slot);
+    let mut sequence = scratch.sequence.wrapping_add(scratch.first.wrapping_mul(scratch.stride));
+    let most = (u32::MAX >> (slot.level & 31)) as usize;
+    let (mut unsampled, mut passed) = (1, 0);
+    for _ in 0..LEAP {
+        let draw = hash::draw(
+            flow.wrapping_add(hash::nh([sequence, scratch.acknowledged], slot.sample[2])),
+        );
+        // No branch, for the verifier's sake and the predictor's.
+        unsampled &= opaque(most.wrapping_sub(draw as usize)) >> 63;
+        passed += unsampled as u32;
+        sequence = sequence.wrapping_add(scratch.stride);
+    }
+    scratch.first = (scratch.first + passed).min(scratch.packets - 1);
+    unsampled as u32
+}
+
+#[inline(always)]
+fn draw_flow(scratch: &Scratch, payload_len: u32, slot: &Slot) -> u64 {
+    let record = &scratch.record;
+    let ports = u32::from(record.ports[0]) << 16 | u32::from(record.ports[1]);
+    hash::draw_flow([record.source, record.destination], ports, payload_len, &slot.sample)
+}
+
+extern "C" fn next_wire_packet<H: Hook>(_: u32, job: &mut Job<H>) -> i64 {
     let scratch = &mut *job.scratch;
-    let index = index.wrapping_add(scratch.first);
+    let tcp = scratch.record.protocol == TCP && scratch.header_len != scratch.transport;
+    if scratch.first >= scratch.packets {
+        return 1;
+    }
+    if tcp
+        && job.slot.level >= 2
+        && scratch.packets - scratch.first > 2
+        && leap(scratch, job.slot) != 0
+    {
+        return 0;
+    }
+    let index = scratch.first;
+    scratch.first += 1;
     let skipped = index.wrapping_mul(scratch.stride);
     let payload_len = (scratch.len - scratch.header_len).wrapping_sub(skipped).min(scratch.stride);
     scratch.payload_at = scratch.start + scratch.header_len + skipped;
     scratch.payload_len = payload_len;
     scratch.failed = 0;
 
-    let tcp = scratch.record.protocol == TCP && scratch.header_len != scratch.transport;
-    let sequence = if tcp { scratch.sequence.wrapping_add(skipped) } else { 0 };
-    let record = &scratch.record;
-    let fold = |[high, low]: [u64; 2]| (high ^ high >> 32 ^ low ^ low >> 32) as u32;
-    let addresses = [fold(record.source), fold(record.destination)];
-    let ports = [u32::from(record.ports[0]) << 16 | u32::from(record.ports[1]), payload_len];
-    // TCP's header tells its packets apart, so those outside the sample are never read.
-    if tcp {
-        scratch.chunk.pad(0);
-        scratch.chunk.set(0, sequence);
-        scratch.chunk.set(4, scratch.acknowledged);
+    let (key, sequence) =
+        (&job.slot.sample, if tcp { scratch.sequence.wrapping_add(skipped) } else { 0 });
+    let within_flow = if tcp {
+        hash::nh([sequence, scratch.acknowledged], key[2])
     } else {
         let len = job.hook.load::<GROUP>(scratch.payload_at, &mut scratch.chunk.0, payload_len);
         scratch.chunk.pad(len);
-    }
-    let word = |at| [scratch.chunk.get(at), scratch.chunk.get(at + 4)];
-    let words = [addresses, ports, word(0), word(8), word(16), word(24)];
-    let draw = hash::draw(words, &job.slot.sample);
+        let last = opaque(len.saturating_sub(8)) & (GROUP - 1);
+        let term = |at, key| hash::nh([scratch.chunk.get(at), scratch.chunk.get(at + 4)], key);
+        term(0, key[2]).wrapping_add(term(last / 2, key[3])).wrapping_add(term(last, key[4]))
+    };
+    let draw = hash::draw(draw_flow(scratch, payload_len, job.slot).wrapping_add(within_flow));
     if !hash::sampled(draw, job.slot.level as u8) {
         return 0;
     }
@@ -121,20 +158,25 @@ extern "C" fn block<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
         scratch.chunk.pad(len);
     }
     let key = &job.slot.key[opaque(scratch.epoch as usize) & 1];
-    let word = compress(scratch.chunk.0[at..].as_ptr(), left as usize, key);
+    let word = nh_block(scratch.chunk.0[at..].as_ptr(), left as usize, key);
     scratch.sip.absorb(word);
     0
 }
 
-/// NH over the groups that hold the first `len` bytes of the block at `data`.
 #[inline(never)]
 fn compress(data: *const u8, len: usize, key: &Key) -> u64 {
+    nh_block(data, len, key)
+}
+
+/// NH over the groups that hold the first `len` bytes of the block at `data`.
+#[inline(always)]
+fn nh_block(data: *const u8, len: usize, key: &Key) -> u64 {
     let data = data.cast::<[u32; 2]>();
     let mut sum = 0u64;
     macro_rules! groups {
         ($($group:literal)*) => {$(
             for word in 4 * $group..4 * $group + 4 {
-                // SAFETY: both callers pass a whole block that is aligned to eight bytes.
+                // SAFETY: all callers pass a whole block that is aligned to eight bytes.
                 sum = sum.wrapping_add(hash::nh(unsafe { *data.add(word) }, key.nh[word]));
             }
             if len <= GROUP * ($group + 1) {

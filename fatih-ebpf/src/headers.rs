@@ -11,8 +11,10 @@ use crate::{
     scratch::{Scratch, in_block},
 };
 
+pub const IPV4: u16 = 0x0800;
+pub const IPV6: u16 = 0x86dd;
 pub const TCP: u8 = 6;
-const UDP: u8 = 17;
+pub const UDP: u8 = 17;
 const SCTP: u8 = 132;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;

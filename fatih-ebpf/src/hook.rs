@@ -14,6 +14,17 @@ pub trait Hook: Copy {
 
     fn ifindex(self) -> u32;
     fn len(self) -> u32;
+    /// The addresses between which the packet's first part lies.
+    fn data(self) -> (usize, usize);
+
+    /// `LEN` bytes at `offset`, if they are in that part.
+    #[inline(always)]
+    fn linear<const LEN: usize>(self, offset: usize) -> Option<Bytes> {
+        let (start, end) = self.data();
+        // Hidden, the sum is compared as written, which is the form that the verifier knows.
+        let at = opaque(start + offset);
+        (opaque(at + LEN) <= end).then_some(Bytes(at as *const u8))
+    }
 
     /// Copies `len` bytes from `offset`, across fragments. `to` has room, and `len` is not zero.
     unsafe fn copy(self, offset: u32, to: *mut u8, len: usize) -> bool;
@@ -50,6 +61,29 @@ pub trait Hook: Copy {
     }
 }
 
+/// Bytes of the packet itself. The verifier refuses a program that could read past them.
+#[derive(Clone, Copy)]
+pub struct Bytes(*const u8);
+
+impl Bytes {
+    /// Reads a number in the machine's order, at any alignment.
+    #[inline(always)]
+    pub fn get<T: Copy>(self, at: usize) -> T {
+        // SAFETY: the verifier proves the bounds, and BPF loads need no alignment here.
+        unsafe { self.0.add(at).cast::<T>().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn be16(self, at: usize) -> u16 {
+        u16::from_be(self.get(at))
+    }
+
+    #[inline(always)]
+    pub fn pair(self) -> [u32; 2] {
+        [self.get(0), self.get(4)]
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Xdp(pub *mut xdp_md);
 
@@ -67,6 +101,12 @@ impl Hook for Xdp {
     fn len(self) -> u32 {
         // SAFETY: as above.
         unsafe { helper::bpf_xdp_get_buff_len(self.0) as u32 }
+    }
+
+    #[inline(always)]
+    fn data(self) -> (usize, usize) {
+        // SAFETY: as above.
+        unsafe { ((*self.0).data as usize, (*self.0).data_end as usize) }
     }
 
     #[inline(always)]
@@ -105,6 +145,11 @@ impl<const EGRESS: bool> Hook for Tc<EGRESS> {
     unsafe fn copy(self, offset: u32, to: *mut u8, len: usize) -> bool {
         // SAFETY: the caller's promise.
         unsafe { helper::bpf_skb_load_bytes(self.0.cast(), offset, to.cast(), len as u32) == 0 }
+    }
+
+    #[inline(always)]
+    fn data(self) -> (usize, usize) {
+        (self.buffer().data as usize, self.buffer().data_end as usize)
     }
 
     #[inline(always)]

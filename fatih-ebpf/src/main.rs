@@ -11,6 +11,8 @@ mod hook;
 mod maps;
 mod observe;
 mod options;
+mod plain;
+mod route;
 mod scratch;
 
 use aya_ebpf::{

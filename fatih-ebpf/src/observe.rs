@@ -3,22 +3,20 @@
 use fatih_common::{
     hash::BLOCK,
     record::Record,
-    slot::{COVERAGES, Coverage},
-    table::{Port, SOURCES, Table, entry_key},
+    slot::Coverage,
+    table::{Port, Table},
 };
 
 use crate::{
     classify::{self, words},
-    fingerprint, headers,
-    hook::{Hook, opaque, repeat},
+    fingerprint,
+    headers::{self, IPV4, IPV6},
+    hook::{Hook, repeat},
     maps::{self, local},
+    plain::{self, Rest},
+    route::{self, HOST, cover},
     scratch::Scratch,
 };
-
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
-/// Stands for the neighbour where a frame on a LAN is from or to a host.
-const HOST: u32 = u32::MAX;
 
 struct Visit<'a, H> {
     hook: H,
@@ -30,21 +28,35 @@ struct Visit<'a, H> {
 pub fn observe<H: Hook>(hook: H) -> Option<()> {
     let table = maps::TABLES.get(*maps::ACTIVE.get(0)?)?;
     let port = classify::port(table, hook.ifindex(), 0)?;
-    let scratch = local(&maps::SCRATCH, H::EGRESS.into())?;
-    let generic = !H::EGRESS && port.flags & Port::GENERIC != 0;
-    let (stride, stated_packets) = hook.offload();
-    if !(H::EGRESS || H::XDP && generic) {
+    if !(H::EGRESS || H::XDP && port.flags & Port::GENERIC != 0) {
         let load = local(&maps::LOADS, port.load.into())?;
-        load.packets += u64::from(stated_packets.max(1));
+        load.packets += u64::from(hook.offload().1.max(1));
         load.bytes += u64::from(hook.len());
     }
+    if let Rest::From(run) = plain::observe(hook, table, port) {
+        let scratch = local(&maps::SCRATCH, H::EGRESS.into())?;
+        // Passed in the map, the run is one unknown number to the verifier however it was found.
+        scratch.run = run;
+        thoroughly(hook, table, port, scratch);
+    }
+    None
+}
 
+/// The way for any packet, by a copy of its headers.
+#[inline(always)]
+fn thoroughly<H: Hook>(hook: H, table: &Table, port: &Port, scratch: &mut Scratch) -> Option<()> {
+    let generic = !H::EGRESS && port.flags & Port::GENERIC != 0;
+    let (stride, stated_packets) = hook.offload();
     let v6 = match frame(hook, port, scratch)? {
         IPV4 => false,
         IPV6 => true,
         _ => return None,
     };
-    let neighbour = neighbour::<H>(table, port, scratch);
+    let ethernet = &scratch.frame.ethernet;
+    let mac = || {
+        if H::EGRESS { ethernet.get::<u64>(0) >> 16 } else { ethernet.get::<u64>(8) << 16 >> 16 }
+    };
+    let neighbour = route::neighbour(table, port, mac);
     if H::EGRESS && neighbour == HOST {
         return None;
     }
@@ -52,9 +64,10 @@ pub fn observe<H: Hook>(hook: H) -> Option<()> {
     if !headers::addresses(scratch, v6, stride != 0 || generic && oversized) {
         return cover::<H>(Coverage::Malformed as u32, 1);
     }
-    let run = match route(hook, table, scratch, v6, neighbour) {
-        Ok(run) => run,
-        Err(coverage) => return cover::<H>(coverage as u32, stated_packets),
+    let addresses = [scratch.record.source, scratch.record.destination];
+    let run = match scratch.run {
+        0 => route::run(hook, table, addresses, v6, neighbour),
+        known => known,
     };
     let slots = run >> 4 & 15;
     if slots == 0 {
@@ -121,82 +134,6 @@ fn frame<H: Hook>(hook: H, port: &Port, scratch: &mut Scratch) -> Option<u16> {
     })
 }
 
-#[inline(always)]
-fn neighbour<H: Hook>(table: &Table, port: &Port, scratch: &Scratch) -> u32 {
-    if port.flags & Port::SHARED == 0 {
-        return port.neighbour;
-    }
-    let ethernet = &scratch.frame.ethernet;
-    let mac =
-        if H::EGRESS { ethernet.get::<u64>(0) >> 16 } else { ethernet.get::<u64>(8) << 16 >> 16 };
-    match classify::port(table, port.ifindex, mac) {
-        Some(router) if mac != 0 => router.neighbour,
-        _ => HOST,
-    }
-}
-
-/// Finds the packet's run of slots, and marks its source if it is not expected here.
-#[inline(always)]
-fn route<H: Hook>(
-    hook: H,
-    table: &Table,
-    scratch: &Scratch,
-    v6: bool,
-    neighbour: u32,
-) -> Result<u32, Coverage> {
-    let Record { source, destination, .. } = &scratch.record;
-    let (source, destination) = if v6 {
-        match destination[0] >> 48 {
-            0xfe80 | 0xff02 => return Err(Coverage::LastHop),
-            0xff00.. => return Err(Coverage::Multicast),
-            _ => {}
-        }
-        (
-            classify::classes_v6(table, source[0], source[1]),
-            classify::classes_v6(table, destination[0], destination[1]),
-        )
-    } else {
-        match destination[1] as u32 >> 8 {
-            0xe0_0000 | 0xff_ffff => return Err(Coverage::LastHop),
-            0xe0_0001..0xf0_0000 => return Err(Coverage::Multicast),
-            _ => {}
-        }
-        (
-            classify::classes_v4(table, source[1] as u32),
-            classify::classes_v4(table, destination[1] as u32),
-        )
-    };
-    let (source, destination) = (source >> 16, destination & 0xffff);
-    if destination == 0 {
-        return Err(Coverage::NoRoute);
-    }
-    let layout = &table.layout;
-    let cell = source.wrapping_mul(layout.stride).wrapping_add(destination);
-    let profile = words(table, layout.cells.wrapping_add(cell))[0];
-    let enters = words(table, profile)[0] & 1 == 1;
-    let run = classify::run(table, profile, entry_key(neighbour, H::EGRESS));
-
-    let stray = if neighbour == HOST {
-        !enters
-    } else if H::EGRESS && run != 0 && !enters {
-        // Ingress has dealt with packets from interfaces that have hooks.
-        let from = hook.came_from();
-        from != 0 && classify::port(table, from, 0).is_none()
-    } else {
-        run == 0
-    };
-    // The row of unknown sources has an entry for each of this router's next hops. With none,
-    // the destination is attached, and the packet enters no segment whoever sent it.
-    if stray && words(table, words(table, layout.cells.wrapping_add(destination))[0])[0] >> 1 == 0 {
-        return if run == 0 { Err(Coverage::LastHop) } else { Ok(run) };
-    }
-    if stray && let Some(marks) = maps::STRAYS.get_ptr_mut(layout.marks) {
-        // SAFETY: the index is masked, and racing writers all write the same value.
-        unsafe { (*marks)[opaque(source as usize) & (SOURCES - 1)] = 1 };
-    }
-    if run == 0 { Err(Coverage::Stray) } else { Ok(run) }
-}
-
 /// Counts and records the packet for one slot of its run.
 extern "C" fn count<H: Hook>(index: u32, visit: &mut Visit<H>) -> i64 {
     let scratch = &mut *visit.scratch;
@@ -245,13 +182,4 @@ extern "C" fn count<H: Hook>(index: u32, visit: &mut Visit<H>) -> i64 {
         fingerprint::record(visit.hook, scratch, keys, counters);
     }
     0
-}
-
-#[inline(always)]
-fn cover<H: Hook>(coverage: u32, packets: u32) -> Option<()> {
-    if H::EGRESS {
-        let counters = local(&maps::COVERAGE, 0)?;
-        counters[opaque(coverage as usize) & (COVERAGES - 1)] += u64::from(packets.max(1));
-    }
-    None
 }

@@ -38,7 +38,7 @@ pub struct Scratch {
     pub coverage: u32,
     /// The TTL as the current slot's last router sees it.
     pub final_ttl: u32,
-    /// The first wire packet that the current slot takes.
+    /// The next wire packet that the current slot may take.
     pub first: u32,
     /// Where the current wire packet's payload lies in the buffer, and its length.
     pub payload_at: u32,

@@ -152,7 +152,8 @@ impl Node {
                     && self.flapped(&duty.bundle)
             })
         };
-        let dodging: BTreeSet<_> = self.plan.duties.iter().filter(cut_short).map(|duty| duty.bundle.id).collect();
+        let dodging: BTreeSet<_> =
+            self.plan.duties.iter().filter(cut_short).map(|duty| duty.bundle.id).collect();
         let (now, me, watches) = (self.now, self.me, &mut self.watches);
         let mut slots = Vec::with_capacity(self.plan.duties.len());
         for duty in &self.plan.duties {

@@ -1,5 +1,6 @@
 use anyhow::{Result, ensure};
 use fatih_common::{
+    hash::sampled,
     record::Record,
     slot::{Coverage, Slot},
 };
@@ -22,6 +23,7 @@ tests![
     a_buffer_that_cannot_be_split_is_marked_opaque,
     a_truncated_packet_is_counted_as_malformed_and_passed_on,
     mangled_headers_match_the_reference,
+    sampling_picks_by_the_draw_alone_and_counts_all,
 ];
 
 /// Each kind of packet, with payloads that end around the edges of groups and blocks.
@@ -134,8 +136,8 @@ fn an_offloaded_buffer_equals_its_wire_packets() -> Result<()> {
             }
             // One in four of 375 packets is sampled, and they are the same ones.
             rig.record(Slot { level: 2, ..rig.slot })?;
-            let sampled = compare_offloaded(&mut rig, &buffer, 8)?;
-            assert!((60..130).contains(&sampled), "{sampled} were sampled");
+            let picked = compare_offloaded(&mut rig, &buffer, 8)?;
+            assert!((60..130).contains(&picked), "{picked} were sampled");
         }
     }
     Ok(())
@@ -166,18 +168,59 @@ fn a_truncated_packet_is_counted_as_malformed_and_passed_on() -> Result<()> {
     Ok(())
 }
 
-fn mangled_headers_match_the_reference() -> Result<()> {
-    let (mut rig, mut random, mut recorded) = (Rig::load()?, numbers(7), 0);
-    let samples = [0, 5, 300].into_iter().flat_map(|len| samples(&noise(len))).collect::<Vec<_>>();
-    for sample in samples.iter().cycle().take(30_000) {
+/// Frames of every kind, with a few bytes of their headers changed.
+fn mangled(lengths: &[usize], count: usize) -> Vec<Vec<u8>> {
+    let mut random = numbers(7);
+    let samples: Vec<_> = lengths.iter().flat_map(|&len| samples(&noise(len))).collect();
+    let mangle = |sample: &Sample| {
         let mut frame = frame(&sample.ip);
         for _ in 0..=random() % 4 {
             let telling = [0, 1, 2, 6, 7, 17, 43, 44, 60, 68, 132, 255, random() as u8];
             let at = 14 + random() as usize % sample.ip.len().min(72);
             frame[at] = telling[random() as usize % telling.len()];
         }
+        frame
+    };
+    samples.iter().cycle().take(count).map(mangle).collect()
+}
+
+fn mangled_headers_match_the_reference() -> Result<()> {
+    let (mut rig, mut recorded) = (Rig::load()?, 0);
+    for frame in mangled(&[0, 5, 300], 30_000) {
         recorded += u32::from(agree(&mut rig, &frame, ip_of(&frame))?);
     }
     assert!(recorded > 20_000, "only {recorded} were recorded");
+    Ok(())
+}
+
+/// The short way through the programs draws for itself. Were it to differ from the long one, an
+/// end that takes the other way would see loss.
+fn sampling_picks_by_the_draw_alone_and_counts_all() -> Result<()> {
+    let (mut rig, frames) = (Rig::load()?, mangled(&Vec::from_iter((0..42).chain([300])), 20_000));
+    for at in At::ALL {
+        let mut run = |keys, level| {
+            rig.record(Slot { keys, level, ..rig.slot })?;
+            let counts = |rig: &Rig| {
+                anyhow::Ok((rig.capture.counters(at.slot())?.packets, rig.capture.coverage()?))
+            };
+            let (before, mut draws) = (counts(&rig)?, Vec::new());
+            for frame in &frames {
+                draws.extend(rig.run(at, frame)?.iter().map(|record| record.draw));
+            }
+            let after = counts(&rig)?;
+            let coverage =
+                Vec::from_iter(after.1.iter().zip(before.1).map(|(now, then)| now - then));
+            anyhow::Ok((draws, (after.0 - before.0, coverage)))
+        };
+        let ((mut all, counts), half, none) = (run(1, 0)?, run(1, 1)?, run(0, 0)?);
+        all.retain(|&draw| sampled(draw, 1));
+        assert!(
+            all.len() > 5000 && half.0 == all,
+            "{at:?} sampled {} of {}",
+            half.0.len(),
+            all.len()
+        );
+        assert_eq!((half.1, none), (counts.clone(), (Vec::new(), counts)));
+    }
     Ok(())
 }
