@@ -34,7 +34,9 @@ pub struct Counters {
     /// Packets that fit the path, but share a buffer with ones that do not and may die with them.
     pub doubtful: u64,
     /// The period that `burst` counts in.
-    pub period: u32,
+    pub period: u16,
+    /// Non-zero while the slot leaves the rest of the ring to others.
+    pub yields: u16,
     /// Records in that period.
     pub burst: u32,
 }

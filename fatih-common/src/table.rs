@@ -92,8 +92,8 @@ pub struct Layout {
     pub cells: u32,
     /// The length of a row.
     pub stride: u32,
-    /// Which of the two sets of stray marks goes with this table's classes.
-    pub marks: u32,
+    /// Which of the two tables this is. Each has its own set of stray marks.
+    pub index: u32,
     /// Keeps the ports aligned.
     pub spare: u32,
 }

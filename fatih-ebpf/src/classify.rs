@@ -1,4 +1,7 @@
 //! Lookups in the table: from a packet to its neighbour and its run of slots.
+//!
+//! The loops are in exported functions, which the verifier checks once and not at every call.
+//! Those take only numbers, so they are given the table's index.
 
 use fatih_common::{
     record::{Address, MAPPED, Record},
@@ -7,6 +10,7 @@ use fatih_common::{
 
 use crate::{
     hook::{opaque, repeat},
+    maps,
     scratch::Scratch,
 };
 
@@ -18,19 +22,22 @@ pub fn words(table: &Table, at: u32) -> &[u32; 5] {
     unsafe { &*table.words.as_ptr().add(at).cast() }
 }
 
+/// A port's entry, and whether it has one; if not, the entry is any.
 #[inline(always)]
-pub fn port(table: &Table, ifindex: u32, mac: u64) -> Option<&Port> {
+pub fn port(table: &Table, ifindex: u32, mac: u64) -> (&Port, bool) {
     let at = |place: usize| &table.ports[opaque(place) & (PORTS - 1)];
     let home = at(Port::hash(ifindex, mac));
     if home.ifindex == ifindex && home.mac == mac {
-        return Some(home);
+        return (home, true);
     }
-    let place = probe(table, ifindex, mac);
-    (place < PORTS).then(|| at(place))
+    let place = fatih_probe(table.layout.index, ifindex, mac) as usize;
+    (at(place), place < PORTS)
 }
 
 #[inline(never)]
-fn probe(table: &Table, ifindex: u32, mac: u64) -> usize {
+#[unsafe(no_mangle)]
+extern "C" fn fatih_probe(table: u32, ifindex: u32, mac: u64) -> u32 {
+    let Some(table) = maps::TABLES.get(table) else { return PORTS as u32 };
     let home = Port::hash(ifindex, mac);
     for probe in 0..PROBES {
         let place = opaque(home + probe) & (PORTS - 1);
@@ -39,10 +46,10 @@ fn probe(table: &Table, ifindex: u32, mac: u64) -> usize {
             break;
         }
         if port.ifindex == ifindex && port.mac == mac {
-            return place;
+            return place as u32;
         }
     }
-    PORTS
+    PORTS as u32
 }
 
 /// One step of a binary search through `len` pairs of words, by their first.
@@ -57,7 +64,9 @@ fn halve(table: &Table, (at, len): (u32, u32), wanted: u32) -> (u32, u32) {
 
 /// The last of `len` pairs whose first word is at most `wanted`.
 #[inline(never)]
-fn search(table: &Table, at: u32, len: u32, wanted: u32) -> u32 {
+#[unsafe(no_mangle)]
+extern "C" fn fatih_search(table: u32, at: u32, len: u32, wanted: u32) -> u32 {
+    let Some(table) = maps::TABLES.get(table) else { return 0 };
     let mut left = (at, len);
     for _ in 0..17 {
         if left.1 <= 1 {
@@ -78,13 +87,15 @@ pub fn classes_v4(table: &Table, address: u32) -> u32 {
     }
     at = match len {
         ..=4 => halve(table, halve(table, (at, len), address), address).0,
-        _ => search(table, at, len, address),
+        _ => fatih_search(table.layout.index, at, len, address),
     };
     words(table, at)[1]
 }
 
 #[inline(never)]
-pub fn classes_v6(table: &Table, high: u64, low_half: u64) -> u32 {
+#[unsafe(no_mangle)]
+pub extern "C" fn fatih_classes_v6(table: u32, high: u64, low_half: u64) -> u32 {
+    let Some(table) = maps::TABLES.get(table) else { return 0 };
     if high == 0 && low_half >> 32 == MAPPED >> 32 {
         return 0;
     }
@@ -117,7 +128,7 @@ pub fn run(table: &Table, profile: u32, key: u32) -> u32 {
     let at = match len {
         0 => return 0,
         ..=2 => halve(table, (first, len), key).0,
-        _ => search(table, first, len, key),
+        _ => fatih_search(table.layout.index, first, len, key),
     };
     let entry = words(table, at);
     if entry[0] == key { entry[1] } else { 0 }

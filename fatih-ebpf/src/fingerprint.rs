@@ -30,16 +30,21 @@ struct Job<'a, H> {
     counters: &'a mut Counters,
 }
 
+/// Records for `slot` the buffer whose headers are in the working memory.
 #[inline(always)]
-pub fn record<H: Hook>(hook: H, scratch: &mut Scratch, slot: &Slot, counters: &mut Counters) {
+pub fn record<H: Hook>(hook: H, slot: u32) -> Option<()> {
+    let scratch = maps::local(&maps::SCRATCH, H::EGRESS.into())?;
+    let (slot, counters) = (maps::KEYS.get(slot)?, maps::local(&maps::COUNTERS, slot)?);
     if scratch.record.flags & Record::OPAQUE != 0 {
         scratch.record.fingerprint = [0; 2];
         scratch.record.draw = 0;
         submit(scratch, counters);
-        return;
+        return None;
     }
     let packets = scratch.packets - scratch.first;
-    repeat(packets, next_wire_packet::<H>, &mut Job { hook, scratch, slot, counters });
+    let mut job = Job { hook, scratch, slot, counters };
+    repeat(packets, next_wire_packet::<H>, &mut job);
+    None
 }
 
 /// Moves `scratch.first` over up to [`LEAP`] full TCP packets that are not in the sample. Their
@@ -114,15 +119,12 @@ extern "C" fn next_wire_packet<H: Hook>(_: u32, job: &mut Job<H>) -> i64 {
     scratch.record.tag = if tcp { sequence } else { id } as u16;
     let fin = scratch.fin != 0 && index.wrapping_add(1) == scratch.packets;
     let trailer = hash::trailer(sequence, payload_len, scratch.final_ttl as u8, fin);
-    scratch.record.fingerprint = [0; 2];
     // The payload is there already if the draw read all of it.
     scratch.matched = u32::from(!tcp && payload_len <= GROUP as u32);
-    if job.slot.keys & 1 != 0 {
-        job.scratch.record.fingerprint[0] = fingerprint(job, 0, trailer);
-    }
-    if job.slot.keys & 2 != 0 {
-        job.scratch.record.fingerprint[1] = fingerprint(job, 1, trailer);
-    }
+    job.scratch.record.fingerprint[0] =
+        if job.slot.keys & 1 != 0 { fingerprint(job, 0, trailer) } else { 0 };
+    job.scratch.record.fingerprint[1] =
+        if job.slot.keys & 2 != 0 { fingerprint(job, 1, trailer) } else { 0 };
     if job.scratch.failed == 0 {
         submit(job.scratch, job.counters);
     } else {
@@ -139,7 +141,11 @@ fn fingerprint<H: Hook>(job: &mut Job<H>, epoch: usize, trailer: u64) -> u64 {
     sip.absorb(compress(scratch.frame.ip.0.as_ptr(), in_block(scratch.header_len), key));
     scratch.sip = sip;
     scratch.epoch = epoch as u32;
-    repeat(scratch.payload_len.div_ceil(BLOCK as u32), block::<H>, job);
+    if scratch.matched == 0 {
+        repeat(scratch.payload_len.div_ceil(BLOCK as u32), block::<H>, job);
+    } else if scratch.payload_len != 0 {
+        scratch.sip.absorb(nh_block(scratch.chunk.0.as_ptr(), GROUP, key));
+    }
     job.scratch.sip.finish(trailer)
 }
 
@@ -148,7 +154,7 @@ extern "C" fn block<H: Hook>(index: u32, job: &mut Job<H>) -> i64 {
     let done = index.wrapping_mul(BLOCK as u32);
     let left = scratch.payload_len.wrapping_sub(done);
     let at = opaque(done as usize) & (CHUNK - BLOCK);
-    if at == 0 && scratch.matched == 0 {
+    if at == 0 {
         let from = scratch.payload_at.wrapping_add(done);
         let len = job.hook.load::<CHUNK>(from, &mut scratch.chunk.0, left);
         if len == 0 {
@@ -188,24 +194,28 @@ fn nh_block(data: *const u8, len: usize, key: &Key) -> u64 {
     sum
 }
 
-#[inline(never)]
+#[inline(always)]
 fn submit(scratch: &mut Scratch, counters: &mut Counters) -> u32 {
     if scratch.record.time == 0 {
         // SAFETY: the helper takes no arguments.
         scratch.record.time = unsafe { bpf_ktime_get_ns() };
     }
-    let period = (scratch.record.time >> 27) as u32;
+    let period = (scratch.record.time >> 27) as u16;
     if counters.period != period {
-        counters.period = period;
-        counters.burst = 0;
+        (counters.period, counters.burst, counters.yields) = (period, 0, 0);
     }
     counters.burst += 1;
     let ring = maps::ring();
     // The last quarter of a ring is kept for quiet segments, so that a flood blinds only its own.
-    let yields = counters.burst > BURST
-        && ring.query(BPF_RB_AVAIL_DATA.into()) / 3 > ring.query(BPF_RB_RING_SIZE.into()) / 4;
+    if counters.burst >= BURST && counters.burst.is_multiple_of(16) {
+        let (used, size) =
+            (ring.query(BPF_RB_AVAIL_DATA.into()), ring.query(BPF_RB_RING_SIZE.into()));
+        counters.yields = (used / 3 > size / 4).into();
+    }
     // The agent drains on a timer: a wake-up would cost more than the record.
-    if yields || ring.output::<Record>(&scratch.record, BPF_RB_NO_WAKEUP.into()).is_err() {
+    if counters.yields != 0
+        || ring.output::<Record>(&scratch.record, BPF_RB_NO_WAKEUP.into()).is_err()
+    {
         counters.overruns += 1;
     }
     0

@@ -61,11 +61,16 @@ pub trait Hook: Copy {
     }
 }
 
-/// Bytes of the packet itself. The verifier refuses a program that could read past them.
+/// Bytes of the packet or of a copy. The verifier refuses a program that could read past them.
 #[derive(Clone, Copy)]
 pub struct Bytes(*const u8);
 
 impl Bytes {
+    #[inline(always)]
+    pub fn of(copy: &[u8]) -> Self {
+        Self(copy.as_ptr())
+    }
+
     /// Reads a number in the machine's order, at any alignment.
     #[inline(always)]
     pub fn get<T: Copy>(self, at: usize) -> T {

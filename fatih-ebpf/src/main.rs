@@ -14,6 +14,7 @@ mod options;
 mod plain;
 mod route;
 mod scratch;
+mod stages;
 
 use aya_ebpf::{
     bindings::xdp_action::XDP_PASS,

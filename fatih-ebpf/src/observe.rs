@@ -9,13 +9,13 @@ use fatih_common::{
 
 use crate::{
     classify::{self, words},
-    fingerprint,
     headers::{self, IPV4, IPV6},
     hook::{Hook, repeat},
     maps::{self, local},
-    plain::{self, Rest},
+    plain,
     route::{self, HOST, cover},
     scratch::Scratch,
+    stages::Stages,
 };
 
 struct Visit<'a, H> {
@@ -25,26 +25,26 @@ struct Visit<'a, H> {
 }
 
 #[inline(always)]
-pub fn observe<H: Hook>(hook: H) -> Option<()> {
+pub fn observe<H: Stages>(hook: H) -> Option<()> {
     let table = maps::TABLES.get(*maps::ACTIVE.get(0)?)?;
-    let port = classify::port(table, hook.ifindex(), 0)?;
+    let (port, true) = classify::port(table, hook.ifindex(), 0) else { return None };
     if !(H::EGRESS || H::XDP && port.flags & Port::GENERIC != 0) {
         let load = local(&maps::LOADS, port.load.into())?;
         load.packets += u64::from(hook.offload().1.max(1));
         load.bytes += u64::from(hook.len());
     }
-    if let Rest::From(run) = plain::observe(hook, table, port) {
-        let scratch = local(&maps::SCRATCH, H::EGRESS.into())?;
-        // Passed in the map, the run is one unknown number to the verifier however it was found.
-        scratch.run = run;
-        thoroughly(hook, table, port, scratch);
+    let run = plain::observe(hook, table, port);
+    if run != plain::DONE {
+        hook.thoroughly(table.layout.index, run);
     }
     None
 }
 
-/// The way for any packet, by a copy of its headers.
+/// The way for any packet, by a copy of its headers. `known` is its run, or zero.
 #[inline(always)]
-fn thoroughly<H: Hook>(hook: H, table: &Table, port: &Port, scratch: &mut Scratch) -> Option<()> {
+pub fn thoroughly<H: Stages>(hook: H, table: u32, known: u32) -> Option<()> {
+    let (table, scratch) = (maps::TABLES.get(table)?, local(&maps::SCRATCH, H::EGRESS.into())?);
+    let (port, true) = classify::port(table, hook.ifindex(), 0) else { return None };
     let generic = !H::EGRESS && port.flags & Port::GENERIC != 0;
     let (stride, stated_packets) = hook.offload();
     let v6 = match frame(hook, port, scratch)? {
@@ -65,10 +65,7 @@ fn thoroughly<H: Hook>(hook: H, table: &Table, port: &Port, scratch: &mut Scratc
         return cover::<H>(Coverage::Malformed as u32, 1);
     }
     let addresses = [scratch.record.source, scratch.record.destination];
-    let run = match scratch.run {
-        0 => route::run(hook, table, addresses, v6, neighbour),
-        known => known,
-    };
+    let run = if known == 0 { route::run(hook, table, addresses, v6, neighbour) } else { known };
     let slots = run >> 4 & 15;
     if slots == 0 {
         return cover::<H>(run & 15, stated_packets);
@@ -135,7 +132,7 @@ fn frame<H: Hook>(hook: H, port: &Port, scratch: &mut Scratch) -> Option<u16> {
 }
 
 /// Counts and records the packet for one slot of its run.
-extern "C" fn count<H: Hook>(index: u32, visit: &mut Visit<H>) -> i64 {
+extern "C" fn count<H: Stages>(index: u32, visit: &mut Visit<H>) -> i64 {
     let scratch = &mut *visit.scratch;
     let element = words(visit.table, scratch.run.wrapping_add(index.wrapping_mul(3)));
     let (slot, hops, narrows) = (element[0] & 0xffff, element[0] >> 16 & 0xff, element[0] >> 24);
@@ -179,7 +176,7 @@ extern "C" fn count<H: Hook>(index: u32, visit: &mut Visit<H>) -> i64 {
     if keys.keys != 0 {
         scratch.record.slot = slot as u16;
         scratch.final_ttl = scratch.ttl - hops;
-        fingerprint::record(visit.hook, scratch, keys, counters);
+        visit.hook.record(slot);
     }
     0
 }

@@ -1,5 +1,5 @@
 //! The short way for most packets: plain TCP or UDP that is only to be counted. It reads the
-//! headers where they lie, calls nothing, and leaves all else to [`crate::observe`].
+//! headers where they lie, and leaves all else to [`crate::observe`].
 
 use fatih_common::{
     hash::{self, GROUP},
@@ -18,32 +18,29 @@ use crate::{
 
 const ETHERNET: usize = 14;
 
-/// What is left to do.
-#[derive(Clone, Copy)]
-pub enum Rest {
-    Nothing,
-    /// Everything. This is the packet's run of slots, or zero if that is not known either.
-    From(u32),
-}
+/// Says that nothing is left to do. No run has this value.
+pub const DONE: u32 = u32::MAX;
 
+/// Gives [`DONE`], or else the packet's run of slots, or zero if that is not known either.
 #[inline(always)]
-pub fn observe<H: Hook>(hook: H, table: &Table, port: &Port) -> Rest {
+pub fn observe<H: Hook>(hook: H, table: &Table, port: &Port) -> u32 {
     let unusual = port.flags & (Port::RAW_IP | Port::GENERIC) != 0
         || hook.offload().0 != 0
         || port.flags & Port::TRUNK != 0 && hook.tagged();
-    let rest = match hook
-        .linear::<{ ETHERNET + 28 }>(0)
-        .filter(|_| !unusual)
-        .map(|start| start.be16(12))
-    {
-        Some(IPV4) => family::<H, false>(hook, table, port),
-        Some(IPV6) => family::<H, true>(hook, table, port),
-        _ => None,
-    };
-    rest.unwrap_or(Rest::From(0))
+    let Some(start) = hook.linear::<{ ETHERNET + 20 }>(0).filter(|_| !unusual) else { return 0 };
+    match start.be16(12) {
+        IPV4 => count(hook, table, port, start, ipv4(start), false),
+        IPV6 => match hook.linear::<{ ETHERNET + 40 }>(0) {
+            Some(start) => count(hook, table, port, start, ipv6(start), true),
+            None => 0,
+        },
+        _ => 0,
+    }
 }
 
 struct Packet {
+    /// Whether it is whole, and its IP header has no options.
+    plain: bool,
     source: Address,
     destination: Address,
     /// Where the transport header starts in the frame, and where the packet ends.
@@ -54,53 +51,59 @@ struct Packet {
 }
 
 #[inline(always)]
-fn ipv4(frame: Bytes) -> Option<Packet> {
+fn ipv4(frame: Bytes) -> Packet {
     let address = |at| [0, MAPPED | u64::from(u32::from_be(frame.get(ETHERNET + at)))];
-    let plain = frame.get::<u8>(ETHERNET) == 0x45 && frame.be16(ETHERNET + 6) & 0x3fff == 0;
-    plain.then(|| Packet {
+    Packet {
+        plain: frame.get::<u8>(ETHERNET) == 0x45 && frame.be16(ETHERNET + 6) & 0x3fff == 0,
         source: address(12),
         destination: address(16),
         transport: ETHERNET + 20,
         len: frame.be16(ETHERNET + 2).into(),
         ttl: frame.get::<u8>(ETHERNET + 8).into(),
         protocol: frame.get(ETHERNET + 9),
-    })
+    }
 }
 
 #[inline(always)]
-fn ipv6(frame: Bytes) -> Option<Packet> {
+fn ipv6(frame: Bytes) -> Packet {
     let address = |at| [at, at + 8].map(|at| u64::from_be(frame.get(ETHERNET + at)));
-    (frame.get::<u8>(ETHERNET) >> 4 == 6).then(|| Packet {
+    Packet {
+        plain: frame.get::<u8>(ETHERNET) >> 4 == 6,
         source: address(8),
         destination: address(24),
         transport: ETHERNET + 40,
         len: u32::from(frame.be16(ETHERNET + 4)) + 40,
         ttl: frame.get::<u8>(ETHERNET + 7).into(),
         protocol: frame.get(ETHERNET + 6),
-    })
+    }
 }
 
 #[inline(always)]
-fn family<H: Hook, const V6: bool>(hook: H, table: &Table, port: &Port) -> Option<Rest> {
-    let frame =
-        if V6 { hook.linear::<{ ETHERNET + 48 }>(0) } else { hook.linear::<{ ETHERNET + 28 }>(0) }?;
-    let packet = if V6 { ipv6(frame) } else { ipv4(frame) }?;
-    if packet.len < (packet.transport - ETHERNET + 8) as u32
+fn count<H: Hook>(
+    hook: H,
+    table: &Table,
+    port: &Port,
+    frame: Bytes,
+    packet: Packet,
+    v6: bool,
+) -> u32 {
+    if !packet.plain
+        || packet.len < (packet.transport - ETHERNET + 8) as u32
         || packet.len + ETHERNET as u32 > hook.len()
     {
-        return None;
+        return 0;
     }
     let mac =
         || if H::EGRESS { frame.get::<u64>(0) << 16 >> 16 } else { frame.get::<u64>(4) >> 16 };
     let neighbour = route::neighbour(table, port, mac);
     if H::EGRESS && neighbour == route::HOST {
-        return Some(Rest::Nothing);
+        return DONE;
     }
-    let run = route::run(hook, table, [packet.source, packet.destination], V6, neighbour);
+    let run = route::run(hook, table, [packet.source, packet.destination], v6, neighbour);
     let slots = run >> 4 & 15;
     if slots == 0 {
         cover::<H>(run & 15, 1);
-        return Some(Rest::Nothing);
+        return DONE;
     }
     // Nothing is counted until every slot has passed.
     let counted = || {
@@ -113,9 +116,9 @@ fn family<H: Hook, const V6: bool>(hook: H, table: &Table, port: &Port) -> Optio
         }
         first.0.packets += 1;
         cover::<H>(if live != 0 { Coverage::Watched } else { Coverage::Unjudged } as u32, 1);
-        Some(Rest::Nothing)
+        Some(DONE)
     };
-    Some(if slots > 2 { None } else { counted() }.unwrap_or(Rest::From(run)))
+    if slots > 2 { run } else { counted().unwrap_or(run) }
 }
 
 /// The counters of the slot at `element` and whether it is live, if the packet is neither exempt
@@ -140,36 +143,46 @@ fn only_counts<H: Hook>(
     Some((local(&maps::COUNTERS, element & 0xffff)?, slot.live))
 }
 
+/// The most that a draw reads of a transport header and its payload.
+const DRAWN: usize = 8 + GROUP;
+
 #[inline(always)]
 fn draw<H: Hook>(hook: H, packet: &Packet, key: &hash::SampleKey) -> Option<u32> {
     let present = packet.len - (packet.transport - ETHERNET) as u32;
-    let header = hook.linear::<16>(packet.transport)?;
-    let flow = |payload_len| {
-        hash::draw_flow(
-            [packet.source, packet.destination],
-            u32::from_be(header.get(0)),
-            payload_len,
-            key,
+    if present < 16 || !matches!(packet.protocol, TCP | UDP) {
+        return None;
+    }
+    draw_from(packet, present, key, |at| hook.linear::<8>(packet.transport + at)).or_else(|| {
+        // Only the IP header is sure to be in the packet's first part.
+        let copy = &mut local(&maps::SCRATCH, H::EGRESS.into())?.chunk.0;
+        (hook.load::<DRAWN>(packet.transport as u32, copy, present) != 0).then_some(())?;
+        draw_from(packet, present, key, |at| Some(Bytes::of(&copy[at..])))
+    })
+}
+
+/// `read` gives eight bytes at an offset from the transport header.
+#[inline(always)]
+fn draw_from(
+    packet: &Packet,
+    present: u32,
+    key: &hash::SampleKey,
+    read: impl Fn(usize) -> Option<Bytes>,
+) -> Option<u32> {
+    let first = read(0)?;
+    let (payload_len, within_flow) = if packet.protocol == TCP {
+        let second = read(8)?;
+        let header_len = u32::from(second.get::<u8>(4) >> 4) * 4;
+        (header_len >= 20 && header_len <= present).then_some(())?;
+        (present - header_len, hash::nh([first.get(4), second.get(0)].map(u32::from_be), key[2]))
+    } else {
+        let last = opaque((present as usize - 16).min(GROUP - 8)) & (GROUP - 1);
+        let middle = opaque(last / 2) & (GROUP - 1);
+        let term = |at: usize, key| Some(hash::nh(read(8 + at)?.pair(), key));
+        (
+            present - 8,
+            term(0, key[2])?.wrapping_add(term(middle, key[3])?).wrapping_add(term(last, key[4])?),
         )
     };
-    let sum = match packet.protocol {
-        TCP => {
-            let header_len = u32::from(header.get::<u8>(12) >> 4) * 4;
-            let numbers = [4, 8].map(|at| u32::from_be(header.get(at)));
-            (header_len >= 20 && header_len <= present).then_some(())?;
-            flow(present - header_len).wrapping_add(hash::nh(numbers, key[2]))
-        }
-        UDP if present >= 16 => {
-            let last = opaque((present as usize - 16).min(GROUP - 8)) & (GROUP - 1);
-            let term = |at: usize, key| {
-                Some(hash::nh(hook.linear::<8>(packet.transport + 8 + at)?.pair(), key))
-            };
-            let middle = opaque(last / 2) & (GROUP - 1);
-            (flow(present - 8).wrapping_add(term(0, key[2])?))
-                .wrapping_add(term(middle, key[3])?)
-                .wrapping_add(term(last, key[4])?)
-        }
-        _ => return None,
-    };
-    Some(hash::draw(sum))
+    let (addresses, ports) = ([packet.source, packet.destination], u32::from_be(first.get(0)));
+    Some(hash::draw(hash::draw_flow(addresses, ports, payload_len, key).wrapping_add(within_flow)))
 }

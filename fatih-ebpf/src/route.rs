@@ -23,7 +23,7 @@ pub fn neighbour(table: &Table, port: &Port, mac: impl FnOnce() -> u64) -> u32 {
     }
     let mac = mac();
     match classify::port(table, port.ifindex, mac) {
-        Some(router) if mac != 0 => router.neighbour,
+        (router, true) if mac != 0 => router.neighbour,
         _ => HOST,
     }
 }
@@ -45,8 +45,8 @@ pub fn run<H: Hook>(
             _ => {}
         }
         (
-            classify::classes_v6(table, source[0], source[1]),
-            classify::classes_v6(table, destination[0], destination[1]),
+            classify::fatih_classes_v6(table.layout.index, source[0], source[1]),
+            classify::fatih_classes_v6(table.layout.index, destination[0], destination[1]),
         )
     } else {
         if destination[1] as u32 >= 0xe000_0000 {
@@ -76,7 +76,7 @@ pub fn run<H: Hook>(
     } else if H::EGRESS && run != 0 && !enters {
         // Ingress has dealt with packets from interfaces that have hooks.
         let from = hook.came_from();
-        from != 0 && classify::port(table, from, 0).is_none()
+        from != 0 && !classify::port(table, from, 0).1
     } else {
         run == 0
     };
@@ -92,7 +92,7 @@ fn strayed(table: &Table, source: u32, destination: u32, run: u32) -> u32 {
     if words(table, words(table, layout.cells.wrapping_add(destination))[0])[0] >> 1 == 0 {
         return or(Coverage::LastHop);
     }
-    if let Some(marks) = maps::STRAYS.get_ptr_mut(layout.marks) {
+    if let Some(marks) = maps::STRAYS.get_ptr_mut(layout.index) {
         // SAFETY: the index is masked, and racing writers all write the same value.
         unsafe { (*marks)[opaque(source as usize) & (SOURCES - 1)] = 1 };
     }

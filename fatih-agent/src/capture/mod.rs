@@ -135,7 +135,7 @@ impl Capture {
     pub fn classify(&mut self, plan: &Plan, slots: &[Option<u16>], ports: &[Port]) -> Result<()> {
         let idle = 1 - self.active.1;
         let mut table = table::build(plan, slots, ports)?;
-        table.layout.marks = idle;
+        table.layout.index = idle;
         self.strays.set(idle, [0; SOURCES], 0)?;
         self.tables.set(idle, Plain::wrap_ref(&*table), 0)?;
         self.active.0.set(0, idle, 0)?;

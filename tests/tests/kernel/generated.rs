@@ -23,6 +23,7 @@ tests![
     a_buffer_that_cannot_be_split_is_marked_opaque,
     a_truncated_packet_is_counted_as_malformed_and_passed_on,
     mangled_headers_match_the_reference,
+    the_verifier_has_room_to_spare,
     sampling_picks_by_the_draw_alone_and_counts_all,
 ];
 
@@ -221,6 +222,16 @@ fn sampling_picks_by_the_draw_alone_and_counts_all() -> Result<()> {
             all.len()
         );
         assert_eq!((half.1, none), (counts.clone(), (Vec::new(), counts)));
+    }
+    Ok(())
+}
+
+/// Kernels differ in how much of their million steps they need, and the agent's start waits for them.
+fn the_verifier_has_room_to_spare() -> Result<()> {
+    let mut rig = Rig::load()?;
+    for at in At::ALL {
+        let steps = rig.capture.program(at.program())?.info()?.verified_instruction_count();
+        ensure!(steps.is_some_and(|steps| steps < 250_000), "{at:?} takes {steps:?} steps");
     }
     Ok(())
 }
