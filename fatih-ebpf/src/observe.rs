@@ -34,15 +34,20 @@ pub fn observe<H: Stages>(hook: H) -> Option<()> {
         load.bytes += u64::from(hook.len());
     }
     let run = plain::observe(hook, table, port);
+    // The two stages are called in turn, since all nested calls share 512 bytes of stack.
     if run != plain::DONE {
-        hook.thoroughly(table.layout.index, run);
+        let slots = hook.parse(table.layout.index, run);
+        if slots != 0 {
+            hook.tally(table.layout.index, slots);
+        }
     }
     None
 }
 
-/// The way for any packet, by a copy of its headers. `known` is its run, or zero.
+/// The way for any packet, by a copy of its headers. `known` is its run, or zero. Gives the number
+/// of slots that are left to count it in.
 #[inline(always)]
-pub fn thoroughly<H: Stages>(hook: H, table: u32, known: u32) -> Option<()> {
+pub fn parse<H: Hook>(hook: H, table: u32, known: u32) -> Option<u32> {
     let (table, scratch) = (maps::TABLES.get(table)?, local(&maps::SCRATCH, H::EGRESS.into())?);
     let (port, true) = classify::port(table, hook.ifindex(), 0) else { return None };
     let generic = !H::EGRESS && port.flags & Port::GENERIC != 0;
@@ -62,13 +67,15 @@ pub fn thoroughly<H: Stages>(hook: H, table: u32, known: u32) -> Option<()> {
     }
     let oversized = scratch.len > port.mtu;
     if !headers::addresses(scratch, v6, stride != 0 || generic && oversized) {
-        return cover::<H>(Coverage::Malformed as u32, 1);
+        cover::<H>(Coverage::Malformed as u32, 1);
+        return None;
     }
     let addresses = [scratch.record.source, scratch.record.destination];
     let run = if known == 0 { route::run(hook, table, addresses, v6, neighbour) } else { known };
     let slots = run >> 4 & 15;
     if slots == 0 {
-        return cover::<H>(run & 15, stated_packets);
+        cover::<H>(run & 15, stated_packets);
+        return None;
     }
 
     if v6 {
@@ -84,6 +91,13 @@ pub fn thoroughly<H: Stages>(hook: H, table: u32, known: u32) -> Option<()> {
     scratch.run = run >> 8;
     scratch.coverage = Coverage::Unjudged as u32;
     scratch.record.time = 0;
+    Some(slots)
+}
+
+/// Counts and records a parsed packet in each of its slots.
+#[inline(always)]
+pub fn tally<H: Stages>(hook: H, table: u32, slots: u32) -> Option<()> {
+    let (table, scratch) = (maps::TABLES.get(table)?, local(&maps::SCRATCH, H::EGRESS.into())?);
     let mut visit = Visit { hook, table, scratch };
     repeat(slots, count::<H>, &mut visit);
     cover::<H>(visit.scratch.coverage, visit.scratch.packets)

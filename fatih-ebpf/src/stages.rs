@@ -10,42 +10,38 @@ use crate::{
 };
 
 pub trait Stages: Hook {
-    /// See [`observe::thoroughly`].
-    fn thoroughly(self, table: u32, run: u32);
+    /// See [`observe::parse`].
+    fn parse(self, table: u32, run: u32) -> u32;
+    /// See [`observe::tally`].
+    fn tally(self, table: u32, slots: u32) -> u32;
     /// See [`fingerprint::record`].
-    fn record(self, slot: u32);
+    fn record(self, slot: u32) -> u32;
 }
 
-macro_rules! stages {
-    ($hook:ty, $make:expr, $context:ty, $thoroughly:ident, $record:ident) => {
-        #[inline(never)]
-        #[unsafe(no_mangle)]
-        extern "C" fn $thoroughly(context: *mut $context, table: u32, run: u32) -> u32 {
-            observe::thoroughly($make(context), table, run);
-            opaque(0) as u32
-        }
-
-        #[inline(never)]
-        #[unsafe(no_mangle)]
-        extern "C" fn $record(context: *mut $context, slot: u32) -> u32 {
-            fingerprint::record($make(context), slot);
-            opaque(0) as u32
-        }
-
-        impl Stages for $hook {
-            #[inline(always)]
-            fn thoroughly(self, table: u32, run: u32) {
-                $thoroughly(self.0, table, run);
+macro_rules! stage {
+    ($exported:ident, $hook:expr, $context:ty, $module:ident::$name:ident($($number:ident),*) $result:expr) => {
+        #[inline(always)]
+        fn $name(self, $($number: u32),*) -> u32 {
+            #[inline(never)]
+            #[unsafe(no_mangle)]
+            extern "C" fn $exported(context: *mut $context, $($number: u32),*) -> u32 {
+                opaque($module::$name($hook(context), $($number),*).map_or(0, $result) as usize) as u32
             }
-
-            #[inline(always)]
-            fn record(self, slot: u32) {
-                $record(self.0, slot);
-            }
+            $exported(self.0, $($number),*)
         }
     };
 }
 
-stages!(Xdp, Xdp, xdp_md, fatih_xdp_thoroughly, fatih_xdp_record);
-stages!(Tc<false>, Tc::<false>, __sk_buff, fatih_ingress_thoroughly, fatih_ingress_record);
-stages!(Tc<true>, Tc::<true>, __sk_buff, fatih_egress_thoroughly, fatih_egress_record);
+macro_rules! stages {
+    ($type:ty, $hook:expr, $context:ty, $parse:ident, $tally:ident, $record:ident) => {
+        impl Stages for $type {
+            stage!($parse, $hook, $context, observe::parse(table, run) | slots | slots);
+            stage!($tally, $hook, $context, observe::tally(table, slots) | () | 0);
+            stage!($record, $hook, $context, fingerprint::record(slot) | () | 0);
+        }
+    };
+}
+
+stages!(Xdp, Xdp, xdp_md, xdp_parse, xdp_tally, xdp_record);
+stages!(Tc<false>, Tc::<false>, __sk_buff, ingress_parse, ingress_tally, ingress_record);
+stages!(Tc<true>, Tc::<true>, __sk_buff, egress_parse, egress_tally, egress_record);
