@@ -33,7 +33,7 @@ enum Chore {
     /// Measures what Fatih costs, beside running nothing, pmacctd and tcpdump; needs root
     Bench {
         /// Only these parts
-        #[arg(value_parser = ["kernel", "forwarding", "idle"])]
+        #[arg(value_parser = ["kernel", "forwarding", "idle", "sprintlink"])]
         parts: Vec<String>,
     },
     /// Runs eleven routers under traffic and harmless events, and then a fault; needs root
@@ -61,7 +61,7 @@ fn main() -> ExitCode {
     let outcome = ebpf::wrap_rustc().unwrap_or_else(|| match Chore::parse() {
         Chore::Demo { stay } => demo(stay),
         Chore::Test { args } => test(&args),
-        Chore::Bench { parts } => measure("bench", install::BENCH, "cost", &parts),
+        Chore::Bench { parts } => bench(&parts),
         Chore::Soak { minutes, seed } => {
             measure("soak", &[], "soak", &[minutes.to_string(), seed.to_string()])
         }
@@ -94,6 +94,26 @@ fn test(args: &[String]) -> Result<()> {
         test.env("RUST_TEST_THREADS", TESTS_AT_ONCE);
     }
     run(test.args(["test", "--workspace", "--no-fail-fast"]).args(args))
+}
+
+fn bench(parts: &[String]) -> Result<()> {
+    if parts != ["sprintlink"] {
+        measure("bench", install::BENCH, "cost", parts)?;
+    }
+    if parts.is_empty() || parts.iter().any(|part| part == "sprintlink") {
+        run(cargo().args([
+            "bench",
+            "-p",
+            "fatih-plan",
+            "-p",
+            "fatih-sim",
+            "--bench",
+            "replan",
+            "--bench",
+            "rounds",
+        ]))?;
+    }
+    Ok(())
 }
 
 fn measure(chore: &str, tools: &[install::Package], target: &str, args: &[String]) -> Result<()> {

@@ -1,11 +1,13 @@
 //! The clock and the links.
 
+mod meter;
 mod report;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     sync::Arc,
+    time::Instant,
 };
 
 use fatih_core::{
@@ -19,6 +21,8 @@ use fatih_core::{
     topology::{Area, Claim, Database},
 };
 use fatih_plan::Network;
+pub use meter::Cost;
+use meter::Meter;
 pub use report::Report;
 
 use crate::{
@@ -54,11 +58,24 @@ struct World<'a> {
     /// The bytes of each session's round so far, and the most of any round.
     round_bytes: BTreeMap<Session, usize>,
     dearest_round: usize,
+    meter: Option<Meter>,
 }
 
 /// Runs a scenario. The same one always gives the same report.
 pub fn run(network: &Network, scenario: &Scenario) -> Report {
-    let mut world = World::new(network, scenario);
+    play(World::new(network, scenario)).report()
+}
+
+/// Runs a scenario, and gives what each of its seconds cost one router.
+pub fn meter(network: &Network, scenario: &Scenario, router: usize) -> Vec<Cost> {
+    let meter = Some(Meter::new(router, scenario.seconds));
+    play(World { meter, ..World::new(network, scenario) })
+        .meter
+        .map_or(Vec::new(), |meter| meter.seconds)
+}
+
+fn play(mut world: World) -> World {
+    let scenario = world.scenario;
     for now in (0..scenario.seconds * 1000 * MS).step_by(STEP as usize) {
         for (flow, &(from, to)) in (0..).zip(&scenario.flows) {
             let host = |router| {
@@ -82,7 +99,7 @@ pub fn run(network: &Network, scenario: &Scenario) -> Report {
         }
         (0..world.routers.len()).for_each(|at| world.poll(now, at));
     }
-    world.report()
+    world
 }
 
 impl<'a> World<'a> {
@@ -154,6 +171,7 @@ impl<'a> World<'a> {
             harmed: BTreeMap::new(),
             round_bytes: BTreeMap::new(),
             dearest_round: 0,
+            meter: None,
         };
         if let Some((from, to)) = scenario.recosted {
             let recost = |area: &Area| {
@@ -335,7 +353,11 @@ impl<'a> World<'a> {
             .iter()
             .for_each(|(&neighbour, &load)| router.node.handle_load(time, neighbour, load));
         let counts = |slot| router.counters.get(&slot).copied().unwrap_or_default();
+        let began = Instant::now();
         let actions = router.node.poll(time, WallTime((time.0 / MS) as i64), &counts);
+        if let Some(meter) = &mut self.meter {
+            meter.poll((now / (1000 * MS)) as usize, at, began.elapsed(), &actions);
+        }
         for action in router.liar.rewrite(time, actions) {
             match action {
                 Action::Send { to, message } => {

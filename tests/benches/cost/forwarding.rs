@@ -167,7 +167,9 @@ fn measure(lab: &Lab, observer: Observer, figures: &mut Figures) -> Result<()> {
     let pids: Vec<_> =
         lab.agents().filter_map(|agent| agent.pid()).chain(tools.iter().map(Process::id)).collect();
     let (sent_before, sender) = (lab.link("r1", "r2").packets_sent()?, flood(lab)?);
-    sleep(Duration::from_millis(500));
+    // An agent takes three rounds to choose its sample and to fill the memory that it then reuses.
+    let agents = lab.agents().any(|agent| agent.is_running());
+    sleep(Duration::from_millis(if agents { 4500 } else { 500 }));
     let read = || {
         anyhow::Ok((
             delivered(lab)?,
