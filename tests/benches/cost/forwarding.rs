@@ -169,7 +169,8 @@ fn measure(lab: &Lab, observer: Observer, figures: &mut Figures) -> Result<()> {
     let (sent_before, sender) = (lab.link("r1", "r2").packets_sent()?, flood(lab)?);
     // An agent takes three rounds to choose its sample and to fill the memory that it then reuses.
     let agents = lab.agents().any(|agent| agent.is_running());
-    sleep(Duration::from_millis(if agents { 4500 } else { 500 }));
+    let warm_up = Duration::from_millis(if agents { 4500 } else { 500 });
+    sleep(warm_up);
     let read = || {
         anyhow::Ok((
             delivered(lab)?,
@@ -189,9 +190,14 @@ fn measure(lab: &Lab, observer: Observer, figures: &mut Figures) -> Result<()> {
     let sent = (lab.link("r1", "r2").packets_sent()? - sent_before) as f64;
     figures.seen.0.push(finish(lab, observer, tools)? / sent);
     if observer < Observer::Pmacctd {
-        let bytes =
-            lab.traffic(Traffic::tcp("h1", "h2").unpaced().duration(secs(3)))?.wait()?.received;
-        figures.tcp.0.push(bytes as f64 * 8.0 / 3.0);
+        let tcp = lab.traffic(Traffic::tcp("h1", "h2").unpaced().duration(secs(20)))?;
+        sleep(warm_up);
+        let (before, began) = (tcp.so_far().received, Instant::now());
+        sleep(secs(3));
+        figures
+            .tcp
+            .0
+            .push((tcp.so_far().received - before) as f64 * 8.0 / began.elapsed().as_secs_f64());
     }
     if let Observer::Fatih | Observer::FatihUnsampled = observer {
         lab.ensure_no_suspicion()?;

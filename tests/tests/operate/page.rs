@@ -36,6 +36,7 @@ fn the_page_follows_a_suspicion_from_its_start_to_the_agents_end() -> Result<()>
     browser.wait_for("#map polyline.suspected", "r1 → r2 → r3")?;
     browser.wait_for("#map polyline.detour", "r1 → r4 → r3")?;
     browser.wait_for("#timeline circle.response", "route around the segment")?;
+    browser.wait_for("#segments tr", "r1 → r4 → r3ok")?;
     assert_eq!(browser.texts("#evidence")?, [""]);
     browser.click("#suspicions button")?;
     browser.wait_for("#evidence", &format!("Destinations hit most: {}", lab.address("h2")))?;
