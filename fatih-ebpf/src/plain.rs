@@ -39,7 +39,7 @@ pub fn observe<H: Hook>(hook: H, table: &Table, port: &Port) -> u32 {
 }
 
 struct Packet {
-    /// Whether it is whole, and its IP header has no options.
+    /// Whether it is whole, and its IP header has no options or extensions.
     plain: bool,
     source: Address,
     destination: Address,
@@ -68,7 +68,7 @@ fn ipv4(frame: Bytes) -> Packet {
 fn ipv6(frame: Bytes) -> Packet {
     let address = |at| [at, at + 8].map(|at| u64::from_be(frame.get(ETHERNET + at)));
     Packet {
-        plain: frame.get::<u8>(ETHERNET) >> 4 == 6,
+        plain: frame.get::<u8>(ETHERNET) >> 4 == 6 && matches!(frame.get(ETHERNET + 6), TCP | UDP),
         source: address(8),
         destination: address(24),
         transport: ETHERNET + 40,

@@ -45,11 +45,13 @@ pub enum Lie {
     Waver,
     /// It claims that its links have always just changed.
     Disturb,
+    /// It asks for a sample of one packet in a thousand.
+    Starve,
 }
 
 impl Lie {
     /// Every lie.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::None,
         Self::Cover,
         Self::Deny,
@@ -63,6 +65,7 @@ impl Lie {
         Self::Equivocate,
         Self::Waver,
         Self::Disturb,
+        Self::Starve,
     ];
 
     /// The seconds that a run must last to catch a router behind this lie, where that takes long.
@@ -157,6 +160,9 @@ impl Liar {
             }
             (Lie::Overrun, Message::Tell { answer: Answer::Summary(summary), .. }) => {
                 summary.overruns = 1
+            }
+            (Lie::Starve, Message::Tell { answer: Answer::Summary(summary), .. }) => {
+                summary.level = 10
             }
             (Lie::Restart, Message::Tell { answer: answer @ Answer::Summary(_), .. }) => {
                 *answer = Answer::Unknown

@@ -64,7 +64,7 @@ fn no_lie_in_the_middle_hides_a_fault() {
 
 #[test]
 fn an_end_that_stays_unjudgeable_is_suspected_but_a_silent_one_is_only_reported() {
-    for lie in [Lie::Overrun, Lie::Restart] {
+    for lie in [Lie::Overrun, Lie::Restart, Lie::Starve] {
         assert!(diamond(2, Harm::None, lie, 25).kinds.is_empty());
         assert_eq!(diamond(2, Harm::None, lie, 70).kinds, [Kind::Evasion].into(), "{lie:?}");
     }

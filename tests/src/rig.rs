@@ -54,6 +54,8 @@ pub struct Rig {
     pub capture: Capture,
     /// How both slots record. At first that is every packet, under both keys.
     pub slot: Slot,
+    /// Whether the next [`Rig::watch`] leaves out fragments, as where a later link is narrower.
+    pub narrows: bool,
 }
 
 impl Rig {
@@ -66,7 +68,7 @@ impl Rig {
             key.prf = [random(), random()];
             key.nh.as_flattened_mut().fill_with(|| random() as u32);
         }
-        let mut rig = Self { capture: Capture::load(4 << 20)?, slot };
+        let mut rig = Self { capture: Capture::load(4 << 20)?, slot, narrows: false };
         rig.record(slot)?;
         rig.watch(&[(LOOPBACK, 0)], Role::Sender)?;
         Ok(rig)
@@ -89,7 +91,7 @@ impl Rig {
             neighbours: vec![(RouterId::from(2), [0; 6])],
         };
         let ports: Vec<_> = interfaces.iter().map(port).collect();
-        self.capture.classify(&plan(egress)?, &[Some(0), Some(1)], &ports)
+        self.capture.classify(&plan(egress, self.narrows)?, &[Some(0), Some(1)], &ports)
     }
 
     /// The records of one frame. Fails unless the program passes it on unchanged.
@@ -140,7 +142,7 @@ pub fn numbers(mut state: u64) -> impl FnMut() -> u64 {
 }
 
 /// The plan of the first of three routers in a line, widened to expect any addresses either way.
-fn plan(egress: Role) -> Result<Plan> {
+fn plan(egress: Role, narrows: bool) -> Result<Plan> {
     let routers @ [me, middle, far] = [1, 2, 3].map(RouterId::from);
     let mut world = World { agents: routers.into(), ..World::default() };
     for (family, near, all) in
@@ -159,7 +161,7 @@ fn plan(egress: Role) -> Result<Plan> {
     }
     let mut plan = Plan::new(Arc::new(Routing::new(world)?), me, 1)?;
     let mut duty = plan.duties.pop().context("the line has no segment")?;
-    duty.exemptions.mtu = MTU;
+    (duty.exemptions.mtu, duty.exemptions.narrows) = (MTU, narrows);
     plan.duties = vec![duty; 2];
     (plan.duties[0].role, plan.duties[1].role) = (Role::Receiver, egress);
     let crossings = [false, true].map(|egress| Crossing {

@@ -3,7 +3,7 @@
 use std::{
     io::{self, Write},
     os::unix::fs::MetadataExt,
-    path::Path,
+    path::{Path, PathBuf},
     process::ExitCode,
     time::Duration,
 };
@@ -35,6 +35,9 @@ pub struct Args {
     /// Check the hash chain and the signatures against the roster
     #[arg(long, conflicts_with_all = ["follow", "since", "router"])]
     verify: bool,
+    /// With --verify: also accept lines by this earlier roster. It may be repeated
+    #[arg(long, value_name = "FILE", requires = "verify")]
+    roster: Vec<PathBuf>,
 }
 
 fn since(text: &str) -> Result<Timestamp, &'static str> {
@@ -115,7 +118,7 @@ impl Printer<'_> {
 
 pub fn run(args: &Args, config: &Config, output: Output) -> Result<ExitCode> {
     if args.verify {
-        return verify(config, output);
+        return verify(config, &args.roster, output);
     }
     let mut printer = Printer { args, output, printed: 0, damaged: false };
     let files = log::files(&config.log);
@@ -150,8 +153,9 @@ pub fn run(args: &Args, config: &Config, output: Output) -> Result<ExitCode> {
     Ok(if printer.damaged { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn verify(config: &Config, output: Output) -> Result<ExitCode> {
-    let report = log::verify(&config.log, &roster::read(&config.roster)?)?;
+fn verify(config: &Config, earlier: &[PathBuf], output: Output) -> Result<ExitCode> {
+    let rosters = [&config.roster].into_iter().chain(earlier).map(|path| roster::read(path));
+    let report = log::verify(&config.log, &rosters.collect::<Result<Vec<_>>>()?)?;
     output.print(&report, || {
         let mut lines: Vec<_> = report
             .faults
@@ -170,7 +174,7 @@ fn verify(config: &Config, output: Output) -> Result<ExitCode> {
                 "All {} lines are in order: the chain is whole and every signature is good.",
                 report.lines
             ),
-            faults => format!("{faults} of {} lines are not in order.", report.lines),
+            faults => format!("{faults} of {} lines are not in order. If keys or names have changed, add each earlier roster with --roster.", report.lines),
         });
         lines.join("\n")
     })?;

@@ -12,6 +12,13 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
+use tracing_subscriber::{
+    Registry,
+    fmt::{
+        FmtContext, FormatEvent, FormatFields,
+        format::{DefaultFields, Writer},
+    },
+};
 
 use crate::{
     BadInput, Interposer, PrivateKey,
@@ -162,7 +169,29 @@ fn check(config: &Config, output: Output) -> Result<()> {
     })
 }
 
-/// Diagnostics go to standard error, where the journal adds its own times.
+/// Begins each line with its priority. The journal takes that off, and adds the time.
+struct Journal;
+
+impl FormatEvent<Registry, DefaultFields> for Journal {
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, Registry, DefaultFields>,
+        mut line: Writer<'_>,
+        event: &tracing::Event<'_>,
+    ) -> std::fmt::Result {
+        let priority = match *event.metadata().level() {
+            tracing::Level::ERROR => 3,
+            tracing::Level::WARN => 4,
+            tracing::Level::INFO => 6,
+            _ => 7,
+        };
+        write!(line, "<{priority}>")?;
+        context.format_fields(line.by_ref(), event)?;
+        writeln!(line)
+    }
+}
+
+/// Diagnostics go to standard error.
 fn start_diagnostics() {
     let level = if std::env::var_os("FATIH_DEBUG").is_some() {
         tracing::Level::DEBUG
@@ -175,7 +204,7 @@ fn start_diagnostics() {
         .with_max_level(level)
         .log_internal_errors(false);
     if std::env::var_os("JOURNAL_STREAM").is_some() {
-        builder.without_time().init()
+        builder.event_format(Journal).init()
     } else {
         builder.init()
     }

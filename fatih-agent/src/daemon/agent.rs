@@ -70,6 +70,8 @@ pub struct Agent {
     not_steering_until: Time,
     /// Whether `fatih undo` has switched responses off.
     suspended: bool,
+    /// Why the last reload failed.
+    refused: Option<String>,
     /// Answers that wait for their request's actions.
     replies: Vec<(oneshot::Sender<Reply>, Reply, Time)>,
     watchdog: Time,
@@ -87,6 +89,7 @@ impl Agent {
             routed: true,
             not_steering_until: Time(0),
             suspended: false,
+            refused: None,
             replies: Vec::new(),
             watchdog: Time(0),
         }
@@ -127,10 +130,14 @@ impl Agent {
             }
             Input::Disconnected(router, number) if current(router, number) => self.hang_up(router),
             Input::Control(request, reply) => self.take_request(now, request, reply)?,
-            Input::Reload => match self.reload() {
-                Ok(()) => info!("reloaded the roster, which has {} routers", self.roster.0.len()),
-                Err(failure) => error!("keeping the old roster: {failure:#}"),
-            },
+            Input::Reload => {
+                self.refused =
+                    self.reload().err().map(|why| format!("keeping the old roster: {why:#}"));
+                match &self.refused {
+                    None => info!("reloaded the roster, which has {} routers", self.roster.0.len()),
+                    Some(refused) => error!("{refused}"),
+                }
+            }
             Input::Messages(..) | Input::Disconnected(..) | Input::Stop(_) => {}
         }
         Ok(())
@@ -246,6 +253,11 @@ impl Agent {
             }
             Request::Clear { id } => id.map(SuspicionId),
             Request::Undo => {
+                if let Some(absent) = self.parts.node.relied_on_by() {
+                    let name = self.roster.name(absent);
+                    _ = reply.send(Err(format!("the agent on {name} is down, and its detours need this router's; start it, or run `fatih undo` there and then stop this agent and try again")));
+                    return Ok(());
+                }
                 self.suspended = true;
                 self.parts.node.handle_mode(Mode::Log);
                 self.state(now);
@@ -271,8 +283,13 @@ impl Agent {
         let troubles = effects.troubles.borrow().clone();
         let interfaces = observer.interfaces(&report::namer(&self.roster));
         let unhooked = interfaces.iter().filter(|interface| interface.hook.is_none());
-        let mut problems: Vec<_> =
-            troubles.all().chain(&observer.unclassified).chain(&node.problems).cloned().collect();
+        let mut problems: Vec<_> = troubles
+            .all()
+            .chain(&observer.unclassified)
+            .chain(&node.problems)
+            .chain(&self.refused)
+            .cloned()
+            .collect();
         problems.extend(
             unhooked.map(|interface| format!("no hook could be attached to {}", interface.name)),
         );

@@ -127,7 +127,14 @@ impl Worker {
                     }
                 }
                 Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                Err(RecvTimeoutError::Disconnected) => {
+                    self.write();
+                    self.troubles
+                        .log
+                        .iter()
+                        .for_each(|trouble| error!("{trouble}; they are now lost"));
+                    return Ok(());
+                }
             }
             self.write();
             let in_force = self.intent.as_ref().is_some_and(|intent| *intent != Intent::default());

@@ -43,6 +43,8 @@ impl Object {
 struct Harm {
     place: String,
     translates: bool,
+    /// Whether it has conditions that are not understood.
+    vague: bool,
     /// At least the traffic that it applies to: a match that is not understood is left out.
     traffic: Filter,
 }
@@ -54,7 +56,10 @@ pub fn examine(transit: &BTreeSet<String>, declared: &[Filter]) -> Vec<Finding> 
     let mut findings = match listed {
         Err(error) if error.kind() == ErrorKind::NotFound => unread("install nftables"),
         Ok(listed) if listed.status.success() => match serde_json::from_slice(&listed.stdout) {
-            Ok(ruleset) => judge(&harms(&ruleset, transit), declared),
+            Ok(ruleset) => judge(&harms(&ruleset, transit), declared)
+                .into_iter()
+                .chain(policies(&ruleset, transit))
+                .collect(),
             Err(_) => unread("compare `nft list ruleset` with the declared filters yourself"),
         },
         _ => unread("run this as root"),
@@ -89,7 +94,7 @@ fn judge(harms: &[Harm], declared: &[Filter]) -> Vec<Finding> {
             "declare it as a [[{table}]] in the configuration, or keep the rule to an edge interface"
         );
         // A declaration may cover a rule in a way that cannot be read from the rule.
-        if declared.is_empty() {
+        if declared.is_empty() || !harm.vague {
             Finding::fault(CHECK, detail + ", which gets this router suspected", fix)
         } else {
             Finding::warning(CHECK, detail + " beyond what is declared", fix)
@@ -99,7 +104,8 @@ fn judge(harms: &[Harm], declared: &[Filter]) -> Vec<Finding> {
     let more = findings.len().saturating_sub(SHOWN);
     findings.truncate(SHOWN);
     match findings.last_mut() {
-        None => findings.push(Finding::ok(CHECK, "no undeclared rule touches transit traffic")),
+        None => findings
+            .push(Finding::ok(CHECK, "no undeclared rule drops or translates transit traffic")),
         Some(last) if more > 0 => last.detail += &format!(", as may {more} more rules"),
         Some(_) => {}
     }
@@ -118,19 +124,32 @@ fn covers(wide: &Filter, narrow: &Filter) -> bool {
         && (!wide.fragments || narrow.fragments)
 }
 
-fn harms(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Harm> {
-    let objects = |kind: &str| -> Vec<Object> {
-        let all = ruleset["nftables"].as_array().into_iter().flatten();
-        all.filter_map(|object| Object::deserialize(object.get(kind)?).ok()).collect()
+fn objects(ruleset: &Value, kind: &str) -> Vec<Object> {
+    let all = ruleset["nftables"].as_array().into_iter().flatten();
+    all.filter_map(|object| Object::deserialize(object.get(kind)?).ok()).collect()
+}
+
+/// No declaration can say "whatever else", so such a chain must let transit traffic through.
+fn policies(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Finding> {
+    let drops = |chain: &Object| TRANSIT_HOOKS.contains(&&*chain.hook) && chain.policy == "drop";
+    let finding = |chain: Object| {
+        Finding::warning(
+            CHECK,
+            format!("the chain `{}` drops whatever it does not accept", chain.chain()),
+            format!(
+                "see that it accepts all that is not declared between {}, or this router is suspected",
+                super::join(transit)
+            ),
+        )
     };
-    let (chains, rules) = (objects("chain"), objects("rule"));
+    objects(ruleset, "chain").into_iter().filter(drops).map(finding).collect()
+}
+
+fn harms(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Harm> {
+    let (chains, rules) = (objects(ruleset, "chain"), objects(ruleset, "rule"));
     let (mut harms, mut waiting, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
     for chain in chains.iter().filter(|chain| TRANSIT_HOOKS.contains(&&*chain.hook)) {
         waiting.push((chain.chain(), Filter::default()));
-        if chain.policy == "drop" {
-            let place = format!("the policy of the chain `{}`", chain.chain());
-            harms.push(Harm { place, translates: false, traffic: Filter::default() });
-        }
     }
     while let Some((chain, reaching)) = waiting.pop() {
         if !seen.insert((chain.clone(), reaching.clone())) {
@@ -142,7 +161,14 @@ fn harms(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Harm> {
                 continue;
             }
             let traffic = matches().fold(reaching.clone(), narrow);
-            for (verb, details) in rule.expr.iter().filter_map(Value::as_object).flatten() {
+            let vague = rule.expr.iter().any(|expression| {
+                let understood =
+                    |test: &Value| narrow(Filter::default(), test) != Filter::default();
+                expression["xt"]["type"] == "match"
+                    || expression.get("vmap").is_some()
+                    || expression.get("match").is_some_and(|test| !understood(test))
+            });
+            for (verb, details) in rule.expr.iter().flat_map(statements) {
                 let verb = details["name"].as_str().filter(|_| verb == "xt").unwrap_or(verb);
                 let verb = &*verb.to_lowercase();
                 if let ("jump" | "goto", Some(target)) = (verb, details["target"].as_str()) {
@@ -150,10 +176,14 @@ fn harms(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Harm> {
                         format!("{} {} {target}", rule.family, rule.table),
                         traffic.clone(),
                     ));
-                } else if DROPS.contains(&verb) || TRANSLATES.contains(&verb) {
+                } else if DROPS.contains(&verb)
+                    || verb == "vmap" && details["data"].is_string()
+                    || TRANSLATES.contains(&verb)
+                {
                     harms.push(Harm {
                         place: format!("handle {} of `nft -a list chain {chain}`", rule.handle),
                         translates: TRANSLATES.contains(&verb),
+                        vague,
                         traffic: traffic.clone(),
                     });
                 }
@@ -161,6 +191,16 @@ fn harms(ruleset: &Value, transit: &BTreeSet<String>) -> Vec<Harm> {
         }
     }
     harms
+}
+
+/// An expression, and the verdicts in it if it is a map of those.
+fn statements(expression: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    let mapped = expression["vmap"]["data"]["set"].as_array().into_iter().flatten();
+    [expression]
+        .into_iter()
+        .chain(mapped.map(|entry| &entry[1]))
+        .filter_map(Value::as_object)
+        .flatten()
 }
 
 /// Whether a match takes only packets that enter or leave the network here. Those are handled

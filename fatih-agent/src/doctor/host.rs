@@ -1,9 +1,14 @@
 //! The kernel, this process's privileges, and reverse-path filtering.
 
-use std::{collections::BTreeSet, fs};
+use std::{collections::BTreeSet, fs, os::unix::fs::MetadataExt, path::Path};
+
+use nix::unistd::User;
 
 use super::{Finding, join};
-use crate::capture::{self, Capture};
+use crate::{
+    capture::{self, Capture},
+    config::{Config, DEFAULT_PATH},
+};
 
 pub fn kernel(agent_runs: bool) -> Vec<Finding> {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
@@ -25,6 +30,36 @@ pub fn kernel(agent_runs: bool) -> Vec<Finding> {
             },
         ],
     }
+}
+
+/// Root can read files that the package's service cannot.
+pub fn service_access(config: &Config) -> Vec<Finding> {
+    let Ok(Some(user)) = User::from_name("fatih") else { return Vec::new() };
+    let unreadable = |path: &&Path| {
+        let denied = fs::metadata(path).is_ok_and(|file| {
+            let bit = match () {
+                () if file.uid() == user.uid.as_raw() => 0o400,
+                () if file.gid() == user.gid.as_raw() => 0o040,
+                () => 0o004,
+            };
+            file.mode() & bit == 0
+        });
+        denied && path.starts_with("/etc/fatih")
+    };
+    let finding = |path: &Path| {
+        let (shown, mend) =
+            (path.display(), if path == config.key { "chown fatih" } else { "chmod 644" });
+        Finding::fault(
+            "identity",
+            format!("the user fatih cannot read {shown}"),
+            format!("run `{mend} {shown}`"),
+        )
+    };
+    [&*config.key, &*config.roster, Path::new(DEFAULT_PATH)]
+        .into_iter()
+        .filter(unreadable)
+        .map(finding)
+        .collect()
 }
 
 /// Whether the kernel drops what arrives on `interface` from a source that it routes elsewhere.

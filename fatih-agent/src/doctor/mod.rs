@@ -84,6 +84,7 @@ pub fn examine(config: &Config) -> Result<Report> {
         })
         .inspect_err(|error| checks.push(Finding::failed("identity", error, "mend that file")))
         .ok();
+    checks.extend(host::service_access(config));
     let status = control::request::<Status>(&config.socket, &Request::Status);
     let running = status.as_ref().ok().and_then(Option::as_ref);
     checks.extend(host::kernel(running.is_some()));

@@ -59,7 +59,8 @@ pub fn files(path: &Path) -> Vec<PathBuf> {
     (0..=ROTATED)
         .rev()
         .map(|number| rotated(path, number))
-        .filter(|path| !matches!(path.try_exists(), Ok(false)))
+        // Where the folder cannot be read, opening the log itself says why.
+        .filter(|file| file.try_exists().unwrap_or(file == path))
         .collect()
 }
 

@@ -27,7 +27,8 @@ pub struct Fault {
     pub fault: String,
 }
 
-pub fn verify(path: &Path, roster: &Roster) -> Result<Report> {
+/// `rosters` are those that were in force in the log's time, the present one first.
+pub fn verify(path: &Path, rosters: &[Roster]) -> Result<Report> {
     let mut report = Report::default();
     let files = files(path);
     ensure!(!files.is_empty(), "there is no log at {}", path.display());
@@ -44,7 +45,7 @@ pub fn verify(path: &Path, roster: &Roster) -> Result<Report> {
             let previous = last.take();
             let checked = entry.parse().and_then(|line| {
                 report.first.get_or_insert(line.seq);
-                check(&entry, &line, previous, &mut last, roster)
+                check(&entry, &line, previous, &mut last, rosters)
             });
             if let Err(fault) = checked {
                 report.faults.push(Fault {
@@ -64,13 +65,13 @@ fn check(
     line: &Line,
     previous: Option<(u64, Hash)>,
     last: &mut Option<(u64, Hash)>,
-    roster: &Roster,
+    rosters: &[Roster],
 ) -> Result<()> {
     let (content, chain, seal) =
         unseal(&entry.text).context("it was changed: its chain or seal is gone")?;
-    let mut keys = roster
-        .0
-        .values()
+    let mut keys = rosters
+        .iter()
+        .flat_map(|roster| roster.0.values())
         .filter(|member| member.name == line.logged_by)
         .flat_map(|member| &member.keys);
     let sealed = link(&chain, content);
@@ -101,6 +102,12 @@ fn check(
         }
         None => {}
     }
+    let by_each = rosters.iter().map(|roster| check_suspicion(line, roster));
+    by_each.reduce(|first, other| first.or_else(|error| other.or(Err(error)))).unwrap_or(Ok(()))
+}
+
+/// Checks that a line says what its reporter signed.
+fn check_suspicion(line: &Line, roster: &Roster) -> Result<()> {
     let (Body::Suspicion { suspicion, signed } | Body::Cleared { suspicion, signed, .. }) =
         &line.body
     else {

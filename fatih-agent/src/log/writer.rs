@@ -29,6 +29,10 @@ pub struct Writer {
     /// The last line's number and chain.
     last: (u64, Hash),
     waiting: VecDeque<String>,
+    /// The file, while it has lines that are not synced.
+    unsynced: Option<File>,
+    /// Whether its folder must be synced too.
+    is_new: bool,
 }
 
 fn append_to(path: &Path) -> io::Result<File> {
@@ -58,10 +62,12 @@ impl Writer {
             key,
             last: last.unwrap_or_default(),
             waiting: VecDeque::new(),
+            unsynced: None,
+            is_new: false,
         })
     }
 
-    /// Makes the next line, which [`Self::flush`] writes.
+    /// Writes the next line if it can, and gives it. [`Self::flush`] does the rest.
     pub fn add(&mut self, time: Moment, body: Body) -> Result<String> {
         let line =
             Line { v: VERSION, time, body, logged_by: self.router.clone(), seq: self.last.0 + 1 };
@@ -78,29 +84,37 @@ impl Writer {
             self.waiting.pop_front();
         }
         self.waiting.push_back(text.clone());
+        // Readers need not wait for the disk. A failure comes up again in the flush.
+        _ = self.write();
         Ok(text)
     }
 
     /// Writes and syncs what waits. After a failure it all still waits.
     pub fn flush(&mut self) -> Result<()> {
-        if self.waiting.is_empty() {
-            return Ok(());
-        }
         let waiting = self.waiting.len();
-        self.write().with_context(|| {
+        let synced = self.write().and_then(|()| self.sync());
+        synced.with_context(|| {
             format!(
                 "cannot write the log {}, so {waiting} lines wait in memory",
                 self.path.display()
             )
-        })?;
-        self.waiting.clear();
-        Ok(())
+        })
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.unsynced.take().map_or(Ok(()), |file| file.sync_data())?;
+        let folder = self.path.parent().filter(|_| std::mem::take(&mut self.is_new));
+        folder.map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     }
 
     fn write(&mut self) -> io::Result<()> {
+        if self.waiting.is_empty() {
+            return Ok(());
+        }
         // Opening it each time follows a rotation by anyone else.
         let mut file = append_to(&self.path)?;
         if file.metadata()?.len() >= self.size_limit {
+            file.sync_data()?;
             for number in (0..ROTATED).rev().filter(|&number| rotated(&self.path, number).exists())
             {
                 fs::rename(rotated(&self.path, number), rotated(&self.path, number + 1))?;
@@ -108,13 +122,11 @@ impl Writer {
             file = append_to(&self.path)?;
         }
         let len = file.metadata()?.len();
-        let written = file
-            .write_all(self.waiting.make_contiguous().concat().as_bytes())
-            .and_then(|()| file.sync_data());
+        let written = file.write_all(self.waiting.make_contiguous().concat().as_bytes());
         written.inspect_err(|_| _ = file.set_len(len))?;
-        if len == 0 {
-            self.path.parent().map(|folder| File::open(folder)?.sync_all()).transpose()?;
-        }
+        self.waiting.clear();
+        self.unsynced = Some(file);
+        self.is_new |= len == 0;
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use fatih_core::{
     identity::{Roster, RouterId},
     routing::Routing,
+    segment::{MAX_PATHS, Path},
     status,
 };
 use serde::{Deserialize, Serialize};
@@ -54,17 +55,19 @@ impl View {
         });
         let links: BTreeSet<_> = links.map(|[a, b]| [a.min(b), a.max(b)]).collect();
         let stories = node.suspicions.iter().zip(&status.suspicions).map(|((own, _), found)| {
-            let ways = own.segments.iter().filter_map(|path| {
-                let way = way(routing, roster, *path.first()?, *path.last()?)?;
-                (!own.segments.iter().any(|suspected| suspected[..] == way[..])).then_some(way)
-            });
+            let crosses = |way: &Path| {
+                own.segments.iter().any(|path| way.windows(path.len()).any(|part| part == path))
+            };
+            let between = own.segments.iter().filter_map(|path| ways(routing, roster, path));
+            let ways: BTreeSet<_> =
+                between.filter(|ways| !ways.iter().any(crosses)).flatten().collect();
             Story {
                 key: format!("{} {}", found.reporter, found.id),
                 time: found.from,
                 heading: "SUSPICION".into(),
                 sentences: words::standing(&status, found),
                 segments: found.segments.clone(),
-                detours: ways.map(|way| way.into_iter().map(name).collect()).collect(),
+                detours: ways.into_iter().map(|way| way.into_iter().map(name).collect()).collect(),
             }
         });
         Self {
@@ -97,10 +100,10 @@ impl View {
     }
 }
 
-/// One way that packets take from one router's address to another's.
-fn way(routing: &Routing, roster: &Roster, from: RouterId, to: RouterId) -> Option<Vec<RouterId>> {
-    let (source, destination) = (roster.0.get(&from)?.address, roster.0.get(&to)?.address);
-    let next = |&at: &RouterId| routing.next_hops(at, source, destination).first().copied();
-    let way: Vec<_> = std::iter::successors(Some(from), next).take(256).collect();
-    (way.last() == Some(&to)).then_some(way)
+/// The ways that packets take from the address of a segment's first router to that of its last.
+fn ways(routing: &Routing, roster: &Roster, path: &Path) -> Option<Vec<Path>> {
+    let (first, last) = (roster.0.get(path.first()?)?, roster.0.get(path.last()?)?);
+    let mut ways = routing.paths(first.address, last.address, MAX_PATHS)?;
+    ways.retain(|way| (way.first(), way.last()) == (path.first(), path.last()));
+    Some(ways)
 }

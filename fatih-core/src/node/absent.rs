@@ -28,24 +28,25 @@ impl Node {
 
     /// Finds who is down, from what is flooded, so that all agents find the same.
     pub(super) fn find_absent(&mut self) {
-        let mut callers = BTreeMap::<RouterId, BTreeSet<RouterId>>::new();
-        for (author, beacon) in self.board.beacons() {
-            beacon
-                .calls
-                .iter()
-                .for_each(|&called| _ = callers.entry(called).or_default().insert(author));
-        }
         let routing = &self.plan.routing;
-        // Neighbours connect over their link, where no third router can come between them.
+        // Only neighbours count. They connect over their link, where no third router comes between.
+        let mut callers = BTreeMap::<RouterId, BTreeSet<RouterId>>::new();
+        for (author, beacon) in self.board.beacons().filter(|(_, beacon)| !beacon.calls.is_empty())
+        {
+            let near = routing.neighbours(author);
+            for &called in beacon.calls.iter().filter(|called| near.contains(called)) {
+                callers.entry(called).or_default().insert(author);
+            }
+        }
         let down = |&(&router, calling): &(&RouterId, &BTreeSet<RouterId>)| {
-            let mut neighbours = routing.neighbours(router).into_iter();
-            router != self.me
-                && routing.node(router).is_some()
-                && neighbours.all(|other| {
-                    !self.roster.contains(other)
-                        || calling.contains(&other)
-                        || callers.contains_key(&other)
-                })
+            // A neighbour that does not call may be down as well.
+            let misses = |other: RouterId| {
+                let missed = |by: &BTreeSet<RouterId>| by.iter().any(|&by| by != router);
+                !self.roster.contains(other)
+                    || calling.contains(&other)
+                    || callers.get(&other).is_some_and(missed)
+            };
+            router != self.me && routing.neighbours(router).into_iter().all(misses)
         };
         // Its word can prolong a detour, but not make one up.
         let genuine =
@@ -63,6 +64,12 @@ impl Node {
         }
         self.views.stale |= absent != self.absent;
         self.absent = absent;
+    }
+
+    /// An agent that is down, and whose detours may lead to this router's.
+    pub fn relied_on_by(&self) -> Option<RouterId> {
+        let holding = self.absent.iter().find(|(_, paths)| !paths.is_empty());
+        holding.map(|(&router, _)| router).filter(|_| self.transition.steers())
     }
 
     /// Changes `world` so that it asks nothing new of the agents that are down.

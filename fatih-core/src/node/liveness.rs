@@ -197,7 +197,13 @@ impl Node {
         {
             return;
         }
-        if let Some(paths) = self.exchange_paths(router).and_then(|paths| self.nameable(&paths)) {
+        if let Some(mut paths) = self.exchange_paths(router).and_then(|paths| self.nameable(&paths))
+        {
+            // After a detour, the way back may still cross the routers that it leads around. One
+            // of those is known to be faulty, and must not get the detour suspected with it.
+            if paths.iter().any(|path| self.docket.covers_own(path)) {
+                paths.retain(|path| self.docket.covers_own(path));
+            }
             self.accuse(paths, BTreeSet::from([Kind::Exchange]), silence, Evidence::default());
         } else if !reported {
             self.peers.entry(router).and_modify(|peer| peer.reported = true);

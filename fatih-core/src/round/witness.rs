@@ -61,6 +61,7 @@ pub(super) struct Closed {
     pub cut: Time,
     /// The finest sample that is whole.
     level: u8,
+    rate: u64,
     /// All of the summary that does not depend on the sample.
     summary: Summary,
 }
@@ -141,7 +142,10 @@ impl Witness {
     pub fn starved_at(&self, level: u8, rate: u64) -> bool {
         /// No agent's own budget takes a bundle below twice this.
         const LEAST_RATE: u64 = 200;
-        level > self.coarsest && rate >> level.min(63) < LEAST_RATE
+        // A level follows the load a round or two late.
+        let own = self.closed.iter().map(|closed| closed.level).fold(self.coarsest, u8::max);
+        let rate = self.closed.iter().map(|closed| closed.rate).fold(rate, u64::max);
+        level > own && rate >> level.min(63) < LEAST_RATE
     }
 
     #[inline]
@@ -404,6 +408,6 @@ impl Witness {
             opaque: std::mem::take(&mut self.opaque).into_iter().collect(),
             ..summary
         };
-        self.closed.push_back(Closed { number, records, cut, level, summary });
+        self.closed.push_back(Closed { number, records, cut, level, rate: self.rate, summary });
     }
 }

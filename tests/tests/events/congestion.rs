@@ -63,11 +63,14 @@ fn a_queue_that_was_full_before_the_agents_started_raises_nothing() -> Result<()
     let lab = Topology::line(3).agents_stopped().start()?;
     lab.link("r2", "r3").shape(20, Duration::from_millis(80))?;
     let _overload =
-        lab.traffic(Traffic::udp("h1", "h2").size(1200).rate(2200).duration(secs(60)))?;
+        lab.traffic(Traffic::udp("h1", "h2").size(1200).rate(2200).duration(secs(90)))?;
     sleep(secs(2));
     lab.agents().try_for_each(|agent| agent.start())?;
     lab.wait_ready()?;
-    sleep(secs(8));
+    // The agents' own connection loses packets in that queue too, so rounds may come late.
+    lab.agent("r1").wait_status("validated traffic", secs(40), |status| {
+        status.segment(&THERE).is_ok_and(|segment| segment.counts.sent >= 15_000)
+    })?;
     assert!(quiet(&lab, &THERE, 10_000)?.counts.lost > 500);
     Ok(())
 }

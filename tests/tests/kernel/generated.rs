@@ -4,7 +4,8 @@ use fatih_common::{
     record::Record,
     slot::{Coverage, Slot},
 };
-use fatih_tests::rig::{At, Rig, numbers};
+use fatih_core::segment::Role;
+use fatih_tests::rig::{At, LOOPBACK, Rig, numbers};
 
 use crate::{
     packets::{
@@ -198,6 +199,8 @@ fn mangled_headers_match_the_reference() -> Result<()> {
 /// end that takes the other way would see loss.
 fn sampling_picks_by_the_draw_alone_and_counts_all() -> Result<()> {
     let (mut rig, frames) = (Rig::load()?, mangled(&Vec::from_iter((0..42).chain([300])), 20_000));
+    rig.narrows = true;
+    rig.watch(&[(LOOPBACK, 0)], Role::Sender)?;
     for at in At::ALL {
         let mut run = |keys, level| {
             rig.record(Slot { keys, level, ..rig.slot })?;

@@ -51,9 +51,13 @@ fn the_doctor_finds_undeclared_filters_and_nat() -> Result<()> {
         add rule inet t through ip daddr 10.3.2.0/24 jump telnet'")?;
     assert_says(&complaints(&lab, "r2")?, &["fault firewall", "inet t telnet", "[[filter]]"]);
     lab.agent("r2").configure("filter = [{ protocol = 'tcp', port = 24 }]")?;
-    assert_says(&complaints(&lab, "r2")?, &["firewall", "beyond what is declared"]);
+    assert_says(&complaints(&lab, "r2")?, &["fault firewall", "inet t telnet"]);
     lab.agent("r2").configure("filter = [{ destination = '10.3.0.0/16', protocol = 'tcp' }]")?;
     assert_eq!(complaints(&lab, "r2")?, [""; 0]);
+
+    r2.sh("nft 'add rule inet t through ip protocol vmap { icmp : drop }'")?;
+    assert_says(&complaints(&lab, "r2")?, &["firewall", "inet t through"]);
+    r2.sh("nft flush chain inet t through")?;
 
     r2.sh("iptables-nft -t nat -A POSTROUTING -s 10.3.1.0/24 -o to-r3 -j MASQUERADE")?;
     assert_says(&complaints(&lab, "r2")?, &["firewall", "translate", "[[nat]]"]);

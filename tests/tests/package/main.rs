@@ -94,12 +94,20 @@ fn the_sandboxed_service_responds_and_removing_the_package_undoes_that() -> Resu
 
     r2.sh(&documented_fault()?)?;
     wait_for(r1, "fatih log", "r1 suspects r1 → r2 → r3 of loss")?;
-    wait_for(r1, "journalctl -u fatih", "r1 suspects r1 → r2 → r3 of loss")?;
+    wait_for(r1, "journalctl -u fatih -p warning", "r1 suspects r1 → r2 → r3 of loss")?;
     wait_for(r1, way, "via 10.1.3.14")?;
     r1.sh("fatih log --verify")?;
     assert_ne!(r1.sh("systemctl show -P WatchdogTimestampMonotonic fatih")?, fed);
     assert_eq!(r1.sh("systemctl show -P NRestarts fatih")?, "0\n");
 
+    wait_for(
+        r1,
+        "chmod 600 /etc/fatih/roster.toml; fatih doctor || true",
+        "chmod 644 /etc/fatih/roster.toml",
+    )?;
+    r1.sh("chmod 644 /etc/fatih/roster.toml; echo typo >> /etc/fatih/fatih.toml
+        if dpkg --remove fatih; then exit 1; fi
+        systemctl is-active fatih; sed -i '$d' /etc/fatih/fatih.toml")?;
     r1.sh("dpkg --remove fatih")?;
     assert_eq!(r1.sh("vtysh -c 'show running-config'")?, configured);
     wait_for(r1, way, "via 10.1.1.12")?;

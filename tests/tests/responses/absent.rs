@@ -55,6 +55,7 @@ fn a_dead_agents_detour_outlasts_its_suspicion_and_makes_no_loop() -> Result<()>
         "{}",
         status.json
     );
+    assert!(r0.fatih(&["undo"]).is_err_and(|error| format!("{error:#}").contains("r1 is down")));
     sleep(secs(2));
     assert_eq!(lab.path("h1", "h2")?, BACKWARDS);
     nothing_is_lost(&lab)?;

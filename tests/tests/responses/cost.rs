@@ -146,6 +146,9 @@ fn undo_needs_no_agent_and_a_command_that_hangs_is_ended() -> Result<()> {
         lab.agents().try_for_each(Agent::kill)?;
         lab.agents().try_for_each(|agent| agent.fatih(&["undo"]).map(drop))?;
         as_it_was(&lab, &before)?;
+        // The fault is still there, and is caught anew.
+        lab.agents().try_for_each(Agent::start)?;
+        takes(&lab, &AROUND, 30)?;
     }
     Ok(())
 }

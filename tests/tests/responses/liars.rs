@@ -86,6 +86,21 @@ fn an_end_that_is_always_blind_is_suspected_of_evasion() -> Result<()> {
 }
 
 #[test]
+fn blocking_the_exchange_on_its_way_back_does_not_end_a_detour() -> Result<()> {
+    let lab = Topology::diamond().config(SEGMENT).start()?;
+    let _attack = crate::attack(&lab)?;
+    takes(&lab, &AROUND, 4)?;
+    let _block = lab.fault("r2", Fault::drop().scope(Scope::Exchange))?;
+    let suspicion = suspected(&lab, "r1", &fatih_tests::BACK, "exchange", secs(40))?;
+    assert!(!suspicion.involves("r4"));
+    lab.wait_until("the way back to move", secs(5), || {
+        Ok(lab.path("h2", "h1")? == ["r3", "r4", "r1"])
+    })?;
+    assert_eq!(lab.path("h1", "h2")?, AROUND);
+    accurate(&lab, &["r2"])
+}
+
+#[test]
 fn a_blocked_exchange_is_suspected_and_an_agent_that_was_down_catches_up() -> Result<()> {
     let lab = Topology::diamond().link("r4", "r5").config(SEGMENT).start()?;
     let _traffic = lab.traffic(udp("h1", "h2").rate(100))?;

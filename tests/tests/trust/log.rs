@@ -94,3 +94,18 @@ fn a_full_disk_is_reported_stops_no_detection_and_loses_no_line() -> Result<()> 
     }
     Ok(())
 }
+
+#[test]
+fn an_earlier_roster_verifies_the_lines_of_its_time() -> Result<()> {
+    let (desk, _) = golden_log()?;
+    desk.write("earlier.toml", golden("roster.toml")?)?;
+    desk.write("roster.toml", golden("roster.toml")?.replace("\"r1\"", "\"renamed\""))?;
+    ends(&desk.fatih(&["log", "--verify"])?, 1, &["--roster"]);
+    let earlier = desk.path("earlier.toml");
+    ends(
+        &desk.fatih(&["log", "--verify", "--roster", &earlier.to_string_lossy()])?,
+        0,
+        &["the chain is whole"],
+    );
+    Ok(())
+}

@@ -60,7 +60,7 @@ impl Node {
         {
             // The wall clock may have stepped, but a hold never grows by that.
             let left = Duration::from_millis(due.0.saturating_sub(self.wall.0).max(0) as u64)
-                .min(secs(suspicion.hold.into()));
+                .min(secs(if suspicion.ended.is_none() { suspicion.hold.into() } else { 0 }));
             let detour = suspicion.detour && self.settings.mode == Mode::Segment;
             suspicion.version +=
                 u32::from(std::mem::replace(&mut suspicion.detour, detour) != detour);

@@ -133,6 +133,12 @@ impl Docket {
             .any(|s| s.detour && s.own_segments().any(|own| own == path))
     }
 
+    /// Whether `path` has all the routers of a suspicion that this router has raised.
+    pub fn covers_own(&self, path: &Path) -> bool {
+        let mut suspected = self.own_standing().map(|own| &own.signed.suspicion.segments);
+        suspected.any(|segments| segments.iter().flatten().all(|router| path.contains(router)))
+    }
+
     pub fn own_routers(&self) -> impl Iterator<Item = RouterId> {
         self.own_standing()
             .flat_map(|own| own.signed.suspicion.own_segments())
