@@ -127,7 +127,7 @@ pub fn run(table: &Table, profile: u32, key: u32) -> u32 {
     let (first, len) = (profile.wrapping_add(1), words(table, profile)[0] >> 1);
     let at = match len {
         0 => return 0,
-        ..=2 => halve(table, (first, len), key).0,
+        1..=2 => halve(table, (first, len), key).0,
         _ => fatih_search(table.layout.index, first, len, key),
     };
     let entry = words(table, at);

@@ -52,7 +52,7 @@ pub fn run<H: Hook>(
         if destination[1] as u32 >= 0xe000_0000 {
             match destination[1] as u32 >> 8 {
                 0xe0_0000 | 0xff_ffff => return Coverage::LastHop as u32,
-                ..0xf0_0000 => return Coverage::Multicast as u32,
+                0xe0_0001..0xf0_0000 => return Coverage::Multicast as u32,
                 _ => {}
             }
         }
