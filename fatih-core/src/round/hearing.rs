@@ -21,13 +21,16 @@ use crate::{
     identity::RouterId,
     settings::SummaryKind,
     summary::Fingerprint,
-    time::{Time, ms},
+    time::{Last, Time, ms},
 };
 
 /// How far the judge's messages may overtake the traffic, for the counters' sake.
 const OVERTAKING: Duration = ms(20);
 /// Below this many packets a second, no flood explains a full ring.
 const FLOOD: f64 = 10_000.0;
+
+/// Below this many packets a second, they are too far apart to vouch for each other.
+const TRICKLE: f64 = 200.0;
 
 #[derive(Default)]
 pub(super) struct Hearing {
@@ -48,6 +51,8 @@ pub(super) struct Hearing {
     /// The differing packets of this round's sample, as the Bloom filter estimates them.
     estimate: Option<u64>,
     last_differences: u64,
+    /// When a loss in a trickle last counted as an occasion.
+    trickled: Last,
     findings: Findings,
     candidates: Vec<Victim>,
     observed: Observed,
@@ -398,8 +403,15 @@ impl Hearing {
         let repeats = |packets: u64| u64::from(packets > 1);
         observed.loss.packets += suspect;
         observed.loss.among = observed.loss.among.saturating_add(account.sampled);
-        observed.loss.occasions += occasions(unexplained().map(|loss| loss.detail.time), ms(10))
+        let losses = occasions(unexplained().map(|loss| loss.detail.time), ms(10))
             + unexplained().map(|loss| repeats(loss.packets)).max().unwrap_or(0);
+        // A trickle has no packets beside a lost one to show a queue. Its loss must last until
+        // other traffic on the link would have shown one.
+        let trickle = (account.tally.sent as f64) < TRICKLE * court.settings().round.as_secs_f64();
+        observed.loss.occasions += match trickle {
+            true => u64::from(losses > 0 && self.trickled.due(ms(900), account.began)),
+            false => losses,
+        };
         observed.fabrication.packets += fabricated;
         observed.fabrication.among = observed.fabrication.among.saturating_add(account.sampled);
         observed.fabrication.occasions +=

@@ -96,3 +96,15 @@ fn a_victim_that_is_one_packet_in_ten_thousand_is_seen() -> Result<()> {
     assert_eq!(suspicion.json["evidence"]["flows"][0]["destination_port"], VICTIM);
     accurate(&lab, &["r2"])
 }
+
+#[test]
+fn a_seconds_loss_in_a_trickle_raises_nothing_but_a_lasting_one_is_caught() -> Result<()> {
+    let lab = Topology::line(3).start()?;
+    let _trickle = lab.traffic(Traffic::udp("h1", "h2").rate(20).duration(secs(60)))?;
+    let brief = lab.fault("r2", Fault::drop().percent(50.0))?;
+    sleep(secs(1));
+    brief.heal()?;
+    assert!(quiet(&lab, &THERE, 40)?.counts.lost >= 6);
+    let _lasting = lab.fault("r2", Fault::drop().percent(50.0))?;
+    suspected(&lab, "r1", &THERE, "loss", secs(10)).map(drop)
+}
