@@ -56,9 +56,16 @@ fn each_harm_is_caught_under_its_own_name() {
 
 #[test]
 fn no_lie_in_the_middle_hides_a_fault() {
-    for lie in Lie::ALL {
-        let report = diamond(1, Harm::Drop, lie, lie.patience().max(16));
-        assert_eq!((report.caught, report.false_suspicions), ([1].into(), vec![]), "{lie:?}");
+    // Loss in a trickle must last to count, so a lie that voids rounds can put that off.
+    for (flows, seconds) in [(3, 16), (1, 40)] {
+        for lie in Lie::ALL {
+            let report = diamond_with(|scenario| {
+                scenario.faulty = [(1, (Harm::Drop, lie))].into();
+                scenario.flows = vec![(0, 2); flows];
+                scenario.seconds = lie.patience().max(seconds);
+            });
+            assert_eq!((report.caught, report.false_suspicions), ([1].into(), vec![]), "{lie:?}");
+        }
     }
 }
 
