@@ -16,6 +16,8 @@ const VERSION: u32 = 1;
 pub const MEMORY: &str = "suspicions.json";
 /// The costs that are raised, and what they were.
 pub const COSTS: &str = "costs.json";
+/// The same for IS-IS's metrics.
+pub const METRICS: &str = "metrics.json";
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {

@@ -15,7 +15,7 @@ mod ways;
 mod wiring;
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -39,8 +39,8 @@ use crate::{
     topology::Topology,
     types::{
         Addendum, Database, Entropy, Gap, Last, LogEntry, Mode, Moment, Policy, Roster, RouterId,
-        Settings, SigningKey, Statement, Suspicion, SuspicionId, TICK, Time, WallTime, encode, ms,
-        secs,
+        Settings, SigningKey, Statement, Suspicion, SuspicionId, SystemId, TICK, Time, WallTime,
+        encode, ms, secs,
     },
     wire::{Content, Message, Version},
 };
@@ -296,6 +296,11 @@ impl Node {
     /// Whether some agent is still of wire version 1, so that all must see the network as it does.
     pub fn awaits_upgrades(&self) -> bool {
         self.vetting.awaits_upgrades()
+    }
+
+    /// The system ID that each agent says that it has under IS-IS.
+    pub fn systems(&self) -> BTreeMap<RouterId, SystemId> {
+        self.vetting.systems()
     }
 
     /// Whether the last [`Output::Respond`] reflects all that the node knows.

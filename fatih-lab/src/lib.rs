@@ -42,5 +42,7 @@ pub use packet::Packet;
 pub use process::Process;
 pub use report::{Counts, Event, Segment, Status};
 pub use sandbox::{lab_folder, require_root, running_labs};
-pub use topology::{Advertise, AreaKind, Host, Ip, Lan, Link, Offload, Router, Timers, Topology};
+pub use topology::{
+    Advertise, AreaKind, Host, Igp, Ip, Lan, Link, Offload, Router, Timers, Topology,
+};
 pub use traffic::{Delivery, Flow, Traffic, TrafficKind};

@@ -1,13 +1,16 @@
 //! A topology with everything decided: interfaces, addresses and areas.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use crate::topology::{Advertise, Host, Ip, Lan, Link, Router, Topology};
+use crate::topology::{Advertise, Host, Igp, Ip, Lan, Link, Router, Topology};
 
-const COST: u16 = 10;
+const COST: u32 = 10;
 const MTU: u32 = 1500;
 /// On a LAN, routers are numbered from 1 and hosts from here.
 const FIRST_HOST: u8 = 101;
@@ -51,7 +54,7 @@ pub(crate) struct Port {
     pub interface: String,
     pub mac: [u8; 6],
     pub addresses: Vec<IpNet>,
-    pub cost: Option<u16>,
+    pub cost: Option<u32>,
 }
 
 impl Port {
@@ -65,6 +68,7 @@ impl Port {
 }
 
 /// The numbers in a network's addresses: `10.KIND.INDEX.0/24` and `fd00:KIND:INDEX::/64`.
+/// Under IS-IS, four times its area is added to the kind, so that a border router can sum an area up.
 #[derive(Clone, Copy)]
 struct Numbering {
     kind: u8,
@@ -93,17 +97,36 @@ impl Plan {
             networks: Vec::new(),
         };
         for (link, index) in topology.links.iter().zip(1..) {
-            plan.add_link(link, Numbering { kind: 1, index });
+            plan.add_link(link, plan.numbering(1, link.area, index));
         }
         for (lan, index) in topology.lans.iter().zip(1..) {
-            plan.add_lan(lan, Numbering { kind: 2, index });
+            plan.add_lan(lan, plan.numbering(2, lan.area, index));
         }
         for (host, index) in topology.hosts.iter().zip(1..) {
             if plan.router(&host.at).is_some() {
-                plan.add_access(host, Numbering { kind: 3, index });
+                plan.add_access(host, plan.numbering(3, plan.home_area(&host.at), index));
             }
         }
         Ok(plan)
+    }
+
+    fn numbering(&self, kind: u8, area: u32, index: u8) -> Numbering {
+        Numbering { kind: kind + self.block(area), index }
+    }
+
+    /// The first kind of an area's addresses.
+    fn block(&self, area: u32) -> u8 {
+        if self.topology.igp == Igp::Isis { 4 * area as u8 } else { 0 }
+    }
+
+    /// The prefixes that hold all of a level-1 area's usual addresses.
+    pub fn aggregates(&self, area: u32) -> Vec<IpNet> {
+        let block = self.block(area);
+        let v6 = Ipv6Addr::new(0xfd00, block.into(), 0, 0, 0, 0, 0, 0);
+        self.carried(
+            IpNet::new_assert([10, block, 0, 0].into(), 14),
+            IpNet::new_assert(v6.into(), 30),
+        )
     }
 
     fn add_link(&mut self, link: &Link, numbering: Numbering) {
@@ -207,15 +230,25 @@ impl Plan {
     }
 
     pub fn loopbacks(&self, router: &str) -> Vec<IpNet> {
-        let id = self.router_id(router);
-        let v6 = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, id.octets()[3].into());
-        self.carried(IpAddr::from(id).into(), IpAddr::from(v6).into())
+        let (block, number) =
+            (self.block(self.home_area(router)), self.router_id(router).octets()[3]);
+        let v6 = Ipv6Addr::new(0xfd00, block.into(), 0, 0, 0, 0, 0, number.into());
+        self.carried(IpAddr::from([10, block, 0, number]).into(), IpAddr::from(v6).into())
     }
 
     /// The area of a router's loopback: the lowest that it has a neighbour in.
     pub fn home_area(&self, router: &str) -> u32 {
-        let transit = self.ports_of(router).filter(|(network, _)| network.medium != Medium::Access);
-        transit.map(|(network, _)| network.area).min().unwrap_or(0)
+        self.areas_of(router).first().copied().unwrap_or(0)
+    }
+
+    /// The areas that a router has neighbours in.
+    pub fn areas_of(&self, router: &str) -> BTreeSet<u32> {
+        let groups = (self.topology.links.iter().map(|link| (&link.ends, link.area)))
+            .chain(self.topology.lans.iter().map(|lan| (&lan.routers, lan.area)));
+        groups
+            .filter(|(routers, _)| routers.iter().any(|name| name == router))
+            .map(|(_, area)| area)
+            .collect()
     }
 
     pub fn ports_of<'a>(&'a self, node: &'a str) -> impl Iterator<Item = (&'a Network, &'a Port)> {

@@ -31,12 +31,17 @@ impl Network {
     /// The working links of a routing, over all its areas. Routers are named by their IDs.
     pub(crate) fn of(routing: &Routing) -> Self {
         let routers = routing.routers();
-        let link = |(to, cost)| Some(Link { to: routers.binary_search(&to).ok()?, cost });
-        let links = |&router| routing.costs(router).into_iter().filter_map(link).collect();
+        let metrics = Vec::from_iter(routers.iter().map(|&router| routing.metrics(router)));
+        let all = metrics.iter().flat_map(|own| own.values()).map(|&metric| f64::from(metric));
+        let (factor, rounded) = scale(all);
+        let link = |(to, &metric): (&RouterId, &u32)| {
+            let cost = ((f64::from(metric) * factor).round() as u16).max(1);
+            Some(Link { to: routers.binary_search(to).ok()?, cost })
+        };
         Self {
             names: routers.iter().map(RouterId::to_string).collect(),
-            links: routers.iter().map(links).collect(),
-            rounded: false,
+            links: metrics.iter().map(|own| own.iter().filter_map(link).collect()).collect(),
+            rounded,
         }
     }
 
@@ -87,4 +92,13 @@ impl Network {
         let scope = Scope { family: Family::Ipv4, area: Some(Ipv4Addr::UNSPECIFIED) };
         Database::from([(scope, Arc::new(Area::new(false, adverts)))])
     }
+}
+
+/// The factor that turns weights into OSPF's costs, and whether that takes rounding.
+pub(crate) fn scale(weights: impl Iterator<Item = f64> + Clone) -> (f64, bool) {
+    let most = f64::from(u16::MAX) / weights.clone().fold(0.0, f64::max);
+    let whole = |cost: f64| cost > 0.5 && (cost - cost.round()).abs() < 1e-6;
+    let powers = (0..=12).flat_map(|power| [10f64.powi(power), 10f64.powi(-power)]);
+    let mut exact = powers.filter(|&f| f <= most && weights.clone().all(|w| whole(w * f)));
+    exact.next().map_or((most, true), |factor| (factor, false))
 }

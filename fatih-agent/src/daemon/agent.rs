@@ -35,7 +35,7 @@ use crate::{
     frr::Reading,
     peers::{Directory, Line, LineEvent},
     policy,
-    report::{self, Body, Facts, LeftOut, Status, View},
+    report::{self, Body, Facts, LeftOut, Status, View, Weight},
     roster,
     survey::{Findings, Guidance},
 };
@@ -75,6 +75,9 @@ pub struct Agent {
     /// The addresses and overrides that the survey last found.
     surveyed: Option<Statement>,
     routed: bool,
+    weight: Weight,
+    /// What the survey finds wrong with the database.
+    misadvertised: Vec<String>,
     /// The database that the survey last found, until the plan reflects it.
     unplanned: Option<Database>,
     /// Until when this router installs no detours.
@@ -101,6 +104,8 @@ impl Agent {
             wanted: BTreeSet::new(),
             surveyed: None,
             routed: true,
+            weight: Weight::Cost,
+            misadvertised: Vec::new(),
             unplanned: None,
             not_steering_until: Time(0),
             suspended: false,
@@ -169,11 +174,12 @@ impl Agent {
     fn take_survey(
         &mut self,
         now: Time,
-        Findings { database, surroundings, statement, addendum }: Findings,
+        Findings { database, surroundings, statement, addendum, problems }: Findings,
     ) -> Result<()> {
         let Parts { node, observer, effects, directory, config, .. } = &mut self.parts;
         if let Some(database) = database {
             self.routed = database.is_some();
+            self.weight = database.as_ref().map_or(self.weight, Weight::of);
             self.unplanned = database.clone().or(self.unplanned.take());
             node.handle_database(database);
         }
@@ -190,7 +196,9 @@ impl Agent {
             self.log_blind(Gap::NoHook, &failure);
         }
         let at_xdp = self.parts.observer.at_xdp();
-        self.parts.guidance.send_modify(|guidance| guidance.at_xdp = at_xdp);
+        let systems = self.parts.node.systems();
+        self.parts.guidance.send_modify(|held| (held.at_xdp, held.systems) = (at_xdp, systems));
+        self.misadvertised = problems;
         if let Some(mut addendum) = addendum {
             addendum.blind_to_offloads = self.parts.observer.blind_to_offloads.is_some();
             self.parts.node.handle_addendum(*addendum);
@@ -364,6 +372,7 @@ impl Agent {
             .chain(&observer.unclassified)
             .chain(&observer.blind_to_offloads)
             .chain(&node.problems)
+            .chain(&self.misadvertised)
             .chain(&self.refused)
             .chain(&self.not_allowed)
             .chain(&self.bad_policy)
@@ -384,6 +393,7 @@ impl Agent {
             coverage,
             interfaces,
             failures: &troubles.response,
+            weight: self.weight,
             policy: self.policy(node, false)?,
             problems,
         };
@@ -391,7 +401,12 @@ impl Agent {
     }
 
     fn log(&self, event: &LogEntry) {
-        match Body::new(event, &self.roster.name(self.parts.me), &report::namer(&self.roster)) {
+        match Body::new(
+            event,
+            &self.roster.name(self.parts.me),
+            self.weight,
+            &report::namer(&self.roster),
+        ) {
             Some(body) => self.parts.effects.add(Effect::Log(wall_clock().into(), Box::new(body))),
             None => error!("the log has no line for {event:?}"),
         }

@@ -74,10 +74,8 @@ pub(crate) fn run(config: Config, interposer: Option<Box<dyn Interposer>>) -> Re
     let roster = Arc::new(roster::read(&config.roster)?);
     let me = roster::find(&roster, &key.public(), &config.roster)?;
     capture::check_privileges()?;
-    let found: Vec<_> = frr::running(&config.frr.vty_dir)?
-        .into_iter()
-        .map(|(_, overview)| overview.router)
-        .collect();
+    let found: Vec<_> =
+        frr::running(&config.frr.vty_dir)?.into_iter().map(|(_, router, _)| router).collect();
     if !found.contains(&me) {
         let name = roster.name(me);
         return Err(bad_input(anyhow!(

@@ -5,11 +5,12 @@ mod firewall;
 mod host;
 mod peers;
 mod policy;
+mod routing;
 mod words;
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use fatih_core::identity::{Roster, RouterId};
 use serde::Serialize;
 pub use words::in_words;
@@ -19,7 +20,6 @@ use crate::{
     capture::Hook,
     config::Config,
     control::{self, Request},
-    frr,
     kernel::Netlink,
     report::{Status, VERSION},
     roster,
@@ -92,16 +92,9 @@ pub fn examine(config: &Config) -> Result<Report> {
     let running = status.as_ref().ok().and_then(Option::as_ref);
     checks.extend(host::kernel(running.is_some()));
 
-    let transit = transit_interfaces(config, identity.as_ref().map(|identity| identity.me));
-    checks.push(match &transit {
-        Ok(names) if names.is_empty() => Finding::fault(
-            "frr",
-            "OSPF has no neighbours",
-            "compare `vtysh -c 'show ip ospf interface'` here and on a neighbour",
-        ),
-        Ok(names) => Finding::ok("frr", format!("OSPF has neighbours on {}", join(names))),
-        Err(error) => Finding::failed("frr", error, "restart FRR"),
-    });
+    let (findings, transit) =
+        routing::examine(config, identity.as_ref().map(|identity| identity.me));
+    checks.extend(findings);
     match &status {
         Ok(Some(status)) => checks.extend(hooks(status, config.detect.hook)),
         Ok(None) => checks.push(Finding::fault(
@@ -112,7 +105,7 @@ pub fn examine(config: &Config) -> Result<Report> {
         Err(error) => checks.push(Finding::failed("hooks", error, "restart the agent")),
     }
     // Without OSPF's neighbours, the edge cannot be told from the rest.
-    if let Some(transit) = transit.ok().filter(|transit| !transit.is_empty()) {
+    if !transit.is_empty() {
         let up = Netlink::open()?.interfaces()?.into_values().filter(|interface| interface.up);
         let names = up.map(|interface| interface.name).filter(|name| name != "lo");
         let edge = names.filter(|name| !transit.contains(name)).collect();
@@ -140,22 +133,6 @@ fn join(names: &BTreeSet<String>) -> String {
 fn identify(config: &Config) -> Result<Identity> {
     let (key, roster) = (config.read_key()?, roster::read(&config.roster)?);
     Ok(Identity { me: roster::find(&roster, &key.public(), &config.roster)?, key, roster })
-}
-
-/// The interfaces that have OSPF neighbours.
-fn transit_interfaces(config: &Config, me: Option<RouterId>) -> Result<BTreeSet<String>> {
-    let mut names = BTreeSet::new();
-    for (mut ospf, overview) in frr::running(&config.frr.vty_dir)? {
-        if let Some(me) = me.filter(|&me| me != overview.router) {
-            bail!(
-                "{}'s router ID is {}, but the roster says {me}; make them the same",
-                frr::Ospf::daemon(ospf.family),
-                overview.router
-            );
-        }
-        names.extend(ospf.neighbours()?.into_iter().map(|listed| listed.adjacency.interface));
-    }
-    Ok(names)
 }
 
 fn hooks(status: &Status, wanted: Hook) -> Vec<Finding> {

@@ -43,7 +43,7 @@ pub fn examine(identity: &Identity, port: u16, status: Option<&Status>) -> Resul
                     findings.push(Finding::warning(
                         CHECK,
                         format!("{name} sees another network or roster just now"),
-                        "if that lasts, compare the rosters and `show ip ospf database`",
+                        "if that lasts, compare the rosters and `show ip ospf database` or `show isis database`",
                     ))
                 }
                 Some(Some(peer)) if peer.reachable && peer.behind => findings.push(behind(name)),

@@ -1,28 +1,23 @@
-//! Reads OSPF's state from FRR's daemons, as JSON over their vty sockets.
+//! Reads the state of OSPF and IS-IS from FRR's daemons, over their vty sockets.
 
+pub mod isis;
+mod ospf;
 pub mod ospf2;
 pub mod ospf3;
 mod vty;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs,
     net::{IpAddr, Ipv4Addr},
     path::Path,
-    sync::Arc,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use fatih_core::{
     identity::RouterId,
-    topology::{Advert, Area, Claim, Database, Family, Scope},
+    topology::{Advert, Database, Family, SystemId},
 };
-use serde::de::DeserializeOwned;
-use serde_json::Value;
 pub(crate) use vty::Vty;
-
-/// An LSA of this age is being flushed.
-const MAX_AGE: u32 = 3600;
 
 /// Advertisements by area; external routes have none.
 pub type Adverts = BTreeMap<Option<Ipv4Addr>, Vec<Advert>>;
@@ -32,7 +27,7 @@ pub type Adverts = BTreeMap<Option<Ipv4Addr>, Vec<Advert>>;
 pub struct Overview {
     /// Its router ID.
     pub router: RouterId,
-    /// Its areas, and whether each is closed to external routes.
+    /// Its OSPF areas, and whether each is closed to external routes.
     pub areas: BTreeMap<Ipv4Addr, bool>,
     /// Counters and sums that change with the database.
     pub signature: Vec<u64>,
@@ -57,41 +52,8 @@ pub struct Adjacency {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Listed {
     pub adjacency: Adjacency,
-    /// The interface's cost, if OSPF would send traffic to the neighbour there.
-    pub cost: Option<u16>,
-}
-
-impl Listed {
-    fn new(adjacency: Adjacency, state: &str, interface: &Value) -> Self {
-        // On a LAN, two routers of which neither is designated go no further than hearing each other.
-        let two_way = state.starts_with("2-Way") || state.starts_with("Twoway");
-        let usable = state.starts_with("Full") || two_way && adjacency.shared;
-        let cost = interface["cost"].as_u64().and_then(|cost| cost.try_into().ok());
-        Self { adjacency, cost: usable.then(|| cost.unwrap_or(u16::MAX)) }
-    }
-}
-
-/// What the bits of a router-LSA say of its author in one area.
-pub(crate) struct Role {
-    area: Ipv4Addr,
-    router: RouterId,
-    /// Whether it keeps external routes out of the area.
-    closed: bool,
-    border: bool,
-}
-
-/// Summaries count only from a border router. One that has ceased to be may leave them behind.
-fn drop_dead_summaries(adverts: &mut Adverts, roles: &[Role]) {
-    let borders = roles.iter().filter(|role| role.border);
-    let borders = BTreeSet::from_iter(borders.map(|role| (Some(role.area), role.router)));
-    for (&area, adverts) in adverts {
-        adverts.retain(|advert| match advert.claim {
-            Claim::Summary { .. } | Claim::Boundary { .. } => {
-                borders.contains(&(area, advert.author))
-            }
-            _ => true,
-        });
-    }
+    /// The interface's cost, if the daemon would send traffic to the neighbour there.
+    pub cost: Option<u32>,
 }
 
 /// How much of the database to read. Agents compare their databases, so all must read alike.
@@ -100,134 +62,126 @@ pub(crate) enum Reading {
     #[default]
     Whole,
     /// As agents of wire version 1 do. They take a plain stub area for an ordinary one, keep
-    /// dead summaries, and miss OSPFv3's external default routes and its stub routers.
+    /// dead summaries, and miss OSPFv3's external default routes and its stub routers. They know no
+    /// IS-IS.
     Wire1,
 }
 
-fn parse<T: DeserializeOwned>(json: &str) -> Result<T> {
-    serde_json::from_str(json).context("FRR's answer is not as FRR 8.4 to 10 give it")
+/// The system ID that each agent says that it has under IS-IS.
+pub(crate) type Systems = BTreeMap<RouterId, SystemId>;
+
+/// A routing protocol, as far as one daemon runs it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Protocol {
+    Ospf(Family),
+    Isis,
 }
 
-/// Reads an area's ID in either form, and before any remark such as `[Stub]`.
-fn area_id(text: &str) -> Result<Ipv4Addr> {
-    let id = text.split_whitespace().next().unwrap_or_default();
-    id.parse()
-        .ok()
-        .or(id.parse::<u32>().ok().map(Ipv4Addr::from))
-        .with_context(|| format!("FRR names an area {text:?}"))
+impl Protocol {
+    pub const ALL: [Self; 3] = [Self::Ospf(Family::Ipv4), Self::Ospf(Family::Ipv6), Self::Isis];
+
+    pub fn daemon(self) -> &'static str {
+        match self {
+            Self::Ospf(Family::Ipv4) => "ospfd",
+            Self::Ospf(Family::Ipv6) => "ospf6d",
+            Self::Isis => "isisd",
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Isis { "IS-IS" } else { "OSPF" }
+    }
 }
 
-/// A connection to ospfd or ospf6d.
-pub(crate) struct Ospf {
-    pub family: Family,
+/// What one daemon knows of the network.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Knowledge {
+    pub database: Database,
+    pub neighbours: Vec<Listed>,
+    /// This router's system ID, under IS-IS.
+    pub system: Option<SystemId>,
+    /// What is wrong with the database, as "cause; fix".
+    pub problems: Vec<String>,
+}
+
+impl Knowledge {
+    /// Leaves a family to OSPF if this router `runs` that for it, as zebra prefers OSPF's routes.
+    pub fn beside_ospf(mut self, runs: &BTreeSet<Family>) -> Self {
+        self.database.retain(|scope, _| !runs.contains(&scope.family));
+        self.neighbours.retain(|listed| !runs.contains(&Family::of(listed.adjacency.address)));
+        if self.database.is_empty() { Self::default() } else { self }
+    }
+}
+
+/// A connection to ospfd, ospf6d or isisd.
+pub(crate) struct Daemon {
+    pub protocol: Protocol,
     pub vty: Vty,
 }
 
-impl Ospf {
-    pub const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
-
-    pub fn daemon(family: Family) -> &'static str {
-        if family == Family::Ipv4 { "ospfd" } else { "ospf6d" }
-    }
-
-    pub fn connect(folder: &Path, family: Family) -> Result<Option<Self>> {
-        let vty = match Vty::connect(folder, Self::daemon(family))? {
-            None if family == Family::Ipv4 => numbered_instance(folder)?,
+impl Daemon {
+    pub fn connect(folder: &Path, protocol: Protocol) -> Result<Option<Self>> {
+        let vty = match Vty::connect(folder, protocol.daemon())? {
+            None if protocol == Protocol::Ospf(Family::Ipv4) => ospf::numbered_instance(folder)?,
             vty => vty,
         };
-        Ok(vty.map(|vty| Self { family, vty }))
+        Ok(vty.map(|vty| Self { protocol, vty }))
     }
 
     /// The daemon's overview, unless it has no instance with a router ID.
     pub fn overview(&mut self) -> Result<Option<Overview>> {
-        let overview = match self.family {
-            Family::Ipv4 => ospf2::overview(&self.vty.run("show ip ospf json")?),
-            Family::Ipv6 => ospf3::overview(&self.vty.run("show ipv6 ospf6 json")?),
+        let overview = match self.protocol {
+            Protocol::Ospf(family) => ospf::overview(&mut self.vty, family),
+            Protocol::Isis => isis::overview(&mut |command| self.vty.run(command)),
         };
         Ok(overview?.filter(|overview| !overview.router.0.is_unspecified()))
     }
 
-    pub fn database(&mut self, overview: &Overview, reading: Reading) -> Result<Database> {
-        let (mut adverts, mut areas) = (Adverts::new(), overview.areas.clone());
-        let roles = if self.family == Family::Ipv6 {
-            ospf3::read(
-                &self.vty.run("show ipv6 ospf6 database detail json")?,
-                reading,
-                &mut adverts,
-            )?
-        } else {
-            let mut roles = Vec::new();
-            for kind in ospf2::KINDS {
-                let json = self.vty.run(&format!("show ip ospf database {kind} json"))?;
-                roles.extend(ospf2::read(&json, &mut adverts)?);
-            }
-            roles
-        };
-        if reading == Reading::Whole {
-            for own in roles.iter().filter(|role| role.router == overview.router && role.closed) {
-                areas.entry(own.area).and_modify(|stub| *stub = true);
-            }
-            drop_dead_summaries(&mut adverts, &roles);
-        }
-        let externals = areas.values().any(|stub| !stub).then_some((None, false));
-        let scopes = areas.into_iter().map(|(area, stub)| (Some(area), stub)).chain(externals);
-        let area = |(area, stub)| {
-            let adverts = adverts.remove(&area).unwrap_or_default();
-            (Scope { family: self.family, area }, Arc::new(Area::new(stub, adverts)))
-        };
-        Ok(scopes.map(area).collect())
-    }
-
-    pub fn neighbours(&mut self) -> Result<Vec<Listed>> {
-        let vty = &mut self.vty;
-        match self.family {
-            Family::Ipv4 => ospf2::neighbours(
-                &vty.run("show ip ospf neighbor json")?,
-                &vty.run("show ip ospf interface json")?,
-            ),
-            Family::Ipv6 => ospf3::neighbours(
-                &vty.run("show ipv6 ospf6 neighbor detail json")?,
-                &vty.run("show ipv6 ospf6 interface json")?,
-            ),
+    pub fn read(
+        &mut self,
+        overview: &Overview,
+        reading: Reading,
+        systems: &Systems,
+    ) -> Result<Knowledge> {
+        match self.protocol {
+            Protocol::Ospf(family) => Ok(Knowledge {
+                neighbours: ospf::neighbours(&mut self.vty, family)?,
+                database: ospf::database(&mut self.vty, family, overview, reading)?,
+                ..Knowledge::default()
+            }),
+            Protocol::Isis => isis::read(&mut |command| self.vty.run(command), systems),
         }
     }
 }
 
-/// The ospfd of `router ospf 1`, whose socket is `ospfd-1.vty`.
-fn numbered_instance(folder: &Path) -> Result<Option<Vty>> {
-    let mut running = BTreeMap::new();
-    for file in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let name = file.file_name();
-        let daemon = name.to_str().and_then(|name| name.strip_suffix(".vty"));
-        if let Some(daemon) = daemon.filter(|daemon| daemon.starts_with("ospfd-")) {
-            running.extend(Vty::connect(folder, daemon)?.map(|vty| (daemon.to_owned(), vty)));
+/// The daemons that Fatih would follow, each with its router ID and what it knows, or an error that
+/// says why there are none.
+pub(crate) fn running(folder: &Path) -> Result<Vec<(Daemon, RouterId, Knowledge)>> {
+    let (mut found, mut idle, mut in_ospf) = (Vec::new(), None, BTreeSet::new());
+    for protocol in Protocol::ALL {
+        let Some(mut daemon) = Daemon::connect(folder, protocol)? else { continue };
+        idle = idle.or(Some(protocol));
+        let Some(overview) = daemon.overview()? else { continue };
+        let mut known = daemon.read(&overview, Reading::Whole, &Systems::new())?;
+        match protocol {
+            Protocol::Ospf(_) => in_ospf.extend(known.database.keys().map(|scope| scope.family)),
+            Protocol::Isis => known = known.beside_ospf(&in_ospf),
         }
-    }
-    if running.len() > 1 {
-        bail!(
-            "FRR runs several OSPF instances ({}), and Fatih follows one; set frr.vty-dir to a folder with links to that one's socket and to the other daemons'",
-            Vec::from_iter(running.into_keys()).join(", ")
-        );
-    }
-    Ok(running.into_values().next())
-}
-
-/// The daemons that run OSPF, or an error that says why there are none.
-pub(crate) fn running(folder: &Path) -> Result<Vec<(Ospf, Overview)>> {
-    let (mut found, mut idle) = (Vec::new(), None);
-    for family in Ospf::FAMILIES {
-        if let Some(mut ospf) = Ospf::connect(folder, family)? {
-            idle = idle.or(Some(Ospf::daemon(family)));
-            found.extend(ospf.overview()?.map(|overview| (ospf, overview)));
+        if protocol != Protocol::Isis || !known.database.is_empty() {
+            found.push((daemon, overview.router, known));
         }
     }
     match idle {
         _ if !found.is_empty() => Ok(found),
-        Some(daemon) => bail!(
-            "FRR's {daemon} has no OSPF instance with a router ID; configure `router ospf` or `router ospf6`"
+        Some(Protocol::Isis) => bail!(
+            "FRR's isisd advertises no router ID; configure `router isis` with a `net`, and `ip router-id`, or wait for its `lsp-gen-interval` if it has just started"
+        ),
+        Some(protocol) => bail!(
+            "FRR's {} has no OSPF instance with a router ID; configure `router ospf` or `router ospf6`",
+            protocol.daemon()
         ),
         None => bail!(
-            "FRR is not running: neither ospfd nor ospf6d answers in {}; enable one in /etc/frr/daemons, or set frr.vty-dir",
+            "FRR is not running: neither ospfd nor ospf6d answers in {}, nor isisd; enable one in /etc/frr/daemons, or set frr.vty-dir",
             folder.display()
         ),
     }
@@ -235,9 +189,5 @@ pub(crate) fn running(folder: &Path) -> Result<Vec<(Ospf, Overview)>> {
 
 /// The whole database of the FRR whose sockets are in `folder`.
 pub fn database(folder: &Path) -> Result<Database> {
-    let mut database = Database::new();
-    for (mut ospf, overview) in running(folder)? {
-        database.extend(ospf.database(&overview, Reading::Whole)?);
-    }
-    Ok(database)
+    Ok(running(folder)?.into_iter().flat_map(|(_, _, known)| known.database).collect())
 }

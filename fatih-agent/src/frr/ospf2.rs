@@ -11,7 +11,10 @@ use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
 
-use super::{Adjacency, Adverts, Listed, MAX_AGE, Overview, Role, area_id, parse};
+use super::{
+    Adjacency, Adverts, Listed, Overview,
+    ospf::{MAX_AGE, Role, area_id, parse},
+};
 
 /// The kinds of LSA that affect routes, as `show ip ospf database` names them.
 pub const KINDS: [&str; 6] =
@@ -196,7 +199,7 @@ pub(crate) fn neighbours(neighbours: &str, interfaces: &str) -> Result<Vec<Liste
             shared: interface["networkType"] != "POINTOPOINT",
         };
         let state = entry["nbrState"].as_str().or(entry["state"].as_str());
-        Some(Listed::new(adjacency, state.unwrap_or_default(), interface))
+        Some(Listed::in_ospf(adjacency, state.unwrap_or_default(), interface))
     };
     let routers = neighbours["neighbors"].as_object().into_iter().flatten();
     let entries = routers.flat_map(|(router, entries)| {

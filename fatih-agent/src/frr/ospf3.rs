@@ -10,7 +10,10 @@ use fatih_core::{
 use ipnet::{IpNet, Ipv6Net};
 use serde_json::Value;
 
-use super::{Adjacency, Adverts, Listed, MAX_AGE, Overview, Reading, Role, area_id, parse};
+use super::{
+    Adjacency, Adverts, Listed, Overview, Reading,
+    ospf::{MAX_AGE, Role, area_id, parse},
+};
 
 /// Reads `show ipv6 ospf6 json`.
 pub fn overview(json: &str) -> Result<Option<Overview>> {
@@ -175,7 +178,7 @@ pub(crate) fn neighbours(neighbours: &str, interfaces: &str) -> Result<Vec<Liste
             address: entry["linkLocalAddress"].as_str()?.parse().ok()?,
             shared: kind.get("operatingAsType").unwrap_or(&kind["type"]) != "POINTOPOINT",
         };
-        Some(Listed::new(adjacency, entry["neighborState"].as_str().unwrap_or_default(), kind))
+        Some(Listed::in_ospf(adjacency, entry["neighborState"].as_str().unwrap_or_default(), kind))
     };
     Ok(neighbours.as_object().into_iter().flatten().filter_map(adjacency).collect())
 }

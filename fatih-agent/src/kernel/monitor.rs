@@ -18,7 +18,7 @@ use super::{
     BUFFER, Raw,
     filters::{self, Direction},
     nexthops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
-    routes::{FATIH, KERNEL, OSPF, Placed, read_route},
+    routes::{FATIH, ISIS, KERNEL, OSPF, Placed, read_route},
     split,
 };
 
@@ -123,7 +123,7 @@ impl Changes {
 
     fn note_route(&mut self, route: Option<Placed>, news: impl FnOnce(Placed) -> News) {
         if let Some(route) = route.filter(|route| route.entry.protocol != FATIH) {
-            self.topology |= [OSPF, KERNEL].contains(&route.entry.protocol);
+            self.topology |= [OSPF, ISIS, KERNEL].contains(&route.entry.protocol);
             self.routes.push(news(route));
         }
     }

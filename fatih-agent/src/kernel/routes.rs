@@ -22,6 +22,7 @@ pub const MAIN: u32 = 254;
 pub const LOCAL: u32 = 255;
 /// The protocol number on Fatih's routes and rules.
 pub const FATIH: u8 = 241;
+pub const ISIS: u8 = 187;
 pub const OSPF: u8 = 188;
 pub const BGP: u8 = 186;
 /// The protocol of the routes to connected subnets.

@@ -10,7 +10,7 @@ use fatih_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Evidence, Moment, Namer, Response, Segments, Suspicion, segments};
+use super::{Evidence, Moment, Namer, Response, Segments, Suspicion, Weight, segments};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Line {
@@ -79,7 +79,7 @@ pub enum Body {
 }
 
 impl Body {
-    pub fn new(event: &LogEntry, me: &str, name: Namer) -> Option<Self> {
+    pub fn new(event: &LogEntry, me: &str, weight: Weight, name: Namer) -> Option<Self> {
         let proof = |signed: &Signed| hex::encode(wire::encode(signed));
         Some(match event {
             LogEntry::Suspicion { signed, stated, .. } => Self::Suspicion {
@@ -92,10 +92,10 @@ impl Body {
                 signed: proof(signed),
             },
             LogEntry::Response { id, segments, remedy } => {
-                Self::Response(Response::new(*id, segments, remedy, name))
+                Self::Response(Response::new(*id, segments, remedy, weight, name))
             }
             LogEntry::Withheld { id, segments, remedy, .. } => {
-                Self::Response(Response::new(*id, segments, remedy, name).withheld())
+                Self::Response(Response::new(*id, segments, remedy, weight, name).withheld())
             }
             LogEntry::Unapproved { router, stated, .. } => {
                 Self::Unapproved { router: name(*router), stated: stated.clone() }
@@ -108,12 +108,11 @@ impl Body {
                 Self::Rewritten { segments: segments(paths, name), rewritten: *rewritten }
             }
             LogEntry::Restored { id, segments, remedy } => {
-                let mut response = Response::new(*id, segments, remedy, name);
+                let mut response = Response::new(*id, segments, remedy, weight, name);
                 let detail = match remedy {
-                    Remedy::Cost { .. } => format!(
-                        "no longer holds the OSPF cost towards {} raised",
-                        response.towards.join(" and ")
-                    ),
+                    Remedy::Cost { .. } => {
+                        format!("no longer holds {} raised", weight.towards(&response.towards))
+                    }
                     _ => "no longer asks for a detour".into(),
                 };
                 (response.reason, response.detail) = (None, detail);
@@ -134,7 +133,7 @@ impl Body {
                     peer: name(*peer),
                     scope: scope.to_string(),
                     author: advert.as_ref().map(|advert| name(advert.author)),
-                    advertisement: advert.as_ref().map(|advert| advert.describe(name)),
+                    advertisement: advert.as_ref().map(|advert| advert.describe_in(*scope, name)),
                     held_by: advert
                         .as_ref()
                         .map(|_| if *held_here { me.to_owned() } else { name(*peer) }),

@@ -5,6 +5,7 @@ mod policy;
 mod status;
 mod terms;
 mod view;
+mod weight;
 pub mod words;
 
 use std::collections::BTreeSet;
@@ -24,6 +25,7 @@ pub use policy::{LeftOut, Policy};
 use serde::{Deserialize, Serialize};
 pub use status::{Facts, Interface, Segment, State, Status};
 pub use view::View;
+pub use weight::Weight;
 
 /// The version of the status and of log lines.
 pub const VERSION: u32 = 1;
@@ -174,7 +176,13 @@ pub struct Response {
 }
 
 impl Response {
-    pub fn new(id: suspicion::SuspicionId, paths: &[Path], remedy: &Remedy, name: Namer) -> Self {
+    pub fn new(
+        id: suspicion::SuspicionId,
+        paths: &[Path],
+        remedy: &Remedy,
+        weight: Weight,
+        name: Namer,
+    ) -> Self {
         const FALLBACK: &str =
             "a detour would need a router whose agent is absent, down, or not installing detours";
         let neighbours = match remedy {
@@ -182,11 +190,7 @@ impl Response {
             _ => BTreeSet::new(),
         };
         let towards: Vec<_> = neighbours.iter().map(|&router| name(router)).collect();
-        let raise = format!(
-            "the OSPF cost towards {} to {}",
-            towards.join(" and "),
-            crate::response::RAISED
-        );
+        let raise = format!("{} to {}", weight.towards(&towards), weight.raised());
         let (action, reason, detail) = match remedy {
             Remedy::Cost { fallback: false, .. } => ("cost", None, format!("raised {raise}")),
             Remedy::Cost { fallback: true, .. } => {

@@ -14,7 +14,9 @@ use fatih_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Namer, Policy, Response, Segments, Suspicion, VERSION, namer, segments, terms::label};
+use super::{
+    Namer, Policy, Response, Segments, Suspicion, VERSION, Weight, namer, segments, terms::label,
+};
 use crate::response::Failures;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -138,6 +140,7 @@ pub struct Facts<'a> {
     pub coverage: [u64; COVERAGES],
     pub interfaces: Vec<Interface>,
     pub failures: &'a Failures,
+    pub weight: Weight,
     pub policy: Policy,
     pub problems: Vec<String>,
 }
@@ -151,8 +154,13 @@ impl Status {
             node.suspicions.iter().flat_map(|(suspicion, _)| suspicion.own_segments()).collect();
         let quote = |of: &fatih_core::suspicion::Suspicion| node.quotes.get(&(of.reporter, of.id));
         let remedies = node.suspicions.iter().filter_map(|(suspicion, remedy)| {
-            let mut response =
-                Response::new(suspicion.id, &suspicion.segments, remedy.as_ref()?, name);
+            let mut response = Response::new(
+                suspicion.id,
+                &suspicion.segments,
+                remedy.as_ref()?,
+                facts.weight,
+                name,
+            );
             if node.mode != Mode::Log && quote(suspicion).is_some_and(|quote| quote.withheld) {
                 response = response.withheld();
             }

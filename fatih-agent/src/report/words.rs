@@ -225,8 +225,9 @@ pub(super) fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
             ],
         ),
         Body::TopologyConflict { peer, scope, author, advertisement, held_by, disowned } => {
+            let show = if scope.starts_with("IS-IS") { "isis database detail" } else { "ip ospf database" };
             let mut lines = vec![format!(
-                "{peer} has another database for {scope}, for longer than OSPF takes to converge."
+                "{peer} has another database for {scope}, for longer than it takes to converge."
             )];
             if let (Some(author), Some(advertisement), Some(holder)) =
                 (author, advertisement, held_by)
@@ -236,7 +237,7 @@ pub(super) fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
                 lines.push(format!("Only {holder} has {author}'s {advertisement}.{forged}"));
             }
             lines.push(
-                "Next: compare `show ip ospf database` on the routers between the two.".into(),
+                format!("Next: compare `show {show}` on the routers between the two."),
             );
             ("TOPOLOGY-CONFLICT", RED, lines)
         }

@@ -1,30 +1,28 @@
-//! Raises OSPF costs through FRR's running configuration, and puts back what was there.
+//! Raises costs and metrics through FRR's running configuration, and puts back what was there.
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use fatih_core::{identity::RouterId, topology::Family};
+use fatih_core::identity::RouterId;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use tracing::warn;
 
+use super::dial::Dial;
 use crate::{
-    frr::Ospf,
-    state::{COSTS, StateDir},
+    frr::{Daemon, Protocol, Vty},
+    state::{COSTS, METRICS, StateDir},
     survey::Surroundings,
 };
-
-/// Nearly the highest cost. A link at this cost is still used where there is no other way.
-pub const RAISED: u16 = 65_534;
 
 /// One interface's cost in one daemon. It is on disk before the cost is touched.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Entry {
-    family: Family,
+    #[serde(rename = "family")]
+    dial: Dial,
     interface: String,
     neighbour: RouterId,
     /// What the operator had configured, if anything.
-    configured: Option<u16>,
+    configured: Option<u32>,
     /// The process of FRR in which the cost was seen raised.
     raised_in: Option<i32>,
     /// Whether the operator has set a cost since, which then stays.
@@ -39,7 +37,8 @@ pub struct Costs {
 
 impl Costs {
     pub fn load(state: Arc<StateDir>, vty_dir: PathBuf) -> Result<Self> {
-        Ok(Self { entries: state.load(COSTS)?, state, vty_dir })
+        let entries: [Vec<Entry>; 2] = [state.load(COSTS)?, state.load(METRICS)?];
+        Ok(Self { entries: entries.concat(), state, vty_dir })
     }
 
     pub fn apply(
@@ -47,9 +46,8 @@ impl Costs {
         towards: &BTreeSet<RouterId>,
         surroundings: &Surroundings,
     ) -> Result<()> {
-        // One daemon's trouble must not hold up the other's changes.
-        let [v4, v6] = Ospf::FAMILIES.map(|family| self.apply_in(family, towards, surroundings));
-        v4.and(v6)
+        // One daemon's trouble must not hold up the others' changes.
+        Dial::ALL.map(|dial| self.apply_in(dial, towards, surroundings)).into_iter().collect()
     }
 
     pub fn yielded(&self) -> BTreeSet<RouterId> {
@@ -58,11 +56,11 @@ impl Costs {
 
     fn apply_in(
         &mut self,
-        family: Family,
+        dial: Dial,
         towards: &BTreeSet<RouterId>,
         surroundings: &Surroundings,
     ) -> Result<()> {
-        let own = || self.entries.iter().filter(|entry| entry.family == family);
+        let own = || self.entries.iter().filter(|entry| entry.dial == dial);
         let mut wanted: Vec<_> = own()
             .filter(|e| towards.contains(&e.neighbour))
             .map(|e| (e.interface.clone(), e.neighbour))
@@ -70,7 +68,7 @@ impl Costs {
         for &router in towards {
             let ways = surroundings
                 .towards(router)
-                .filter(|way| way.2.addresses.iter().any(|&address| Family::of(address) == family));
+                .filter(|way| way.2.protocols.contains(&dial.protocol()));
             wanted
                 .extend(ways.map(|(_, attachment, _)| (attachment.interface.name.clone(), router)));
         }
@@ -83,24 +81,27 @@ impl Costs {
         if wanted.is_empty() && unwanted.is_empty() {
             return Ok(());
         }
-        let mut ospf = Ospf::connect(&self.vty_dir, family)?
-            .with_context(|| format!("FRR's {} is not running", Ospf::daemon(family)))?;
+        let name = dial.protocol().daemon();
+        let mut daemon = Daemon::connect(&self.vty_dir, dial.protocol())?
+            .with_context(|| format!("FRR's {name} is not running"))?;
         // Until it has read its configuration, a restarting daemon would show no cost at all.
-        ospf.overview()?
-            .with_context(|| format!("FRR's {} has no OSPF instance", Ospf::daemon(family)))?;
-        let running = ospf.vty.run("show running-config")?;
+        (daemon.overview()?)
+            .with_context(|| format!("FRR's {name} has no {} instance", dial.protocol().name()))?;
+        let running = daemon.vty.run("show running-config")?;
         for entry in unwanted {
-            if !entry.yielded && configured(&running, family, &entry.interface) == Some(RAISED) {
-                set(&mut ospf, &entry.interface, entry.configured)?;
+            if !entry.yielded && dial.configured(&running, &entry.interface) == Some(dial.raised())
+            {
+                dial.set(&mut daemon.vty, &entry.interface, entry.configured)?;
             }
             self.store(&entry, None)?;
         }
         for (interface, neighbour) in wanted {
-            let now = configured(&running, family, &interface);
+            dial.check_room(&running)?;
+            let now = dial.configured(&running, &interface);
             self.raise(
-                &mut ospf,
+                &mut daemon.vty,
                 Entry {
-                    family,
+                    dial,
                     interface,
                     neighbour,
                     configured: now,
@@ -113,16 +114,17 @@ impl Costs {
     }
 
     /// `found` describes the interface as it is now.
-    fn raise(&mut self, ospf: &mut Ospf, found: Entry) -> Result<()> {
+    fn raise(&mut self, vty: &mut Vty, found: Entry) -> Result<()> {
+        let dial = found.dial;
         let known = self
             .entries
             .iter()
-            .find(|known| (known.family, &known.interface) == (found.family, &found.interface))
+            .find(|known| (known.dial, &known.interface) == (found.dial, &found.interface))
             .cloned();
-        let process = Some(ospf.vty.pid());
+        let process = Some(vty.pid());
         let entry = match known {
             Some(known) if known.yielded && known.raised_in == process => return Ok(()),
-            Some(known) if found.configured == Some(RAISED) && !known.yielded => known,
+            Some(known) if found.configured == Some(dial.raised()) && !known.yielded => known,
             Some(known) if known.raised_in == process => {
                 warn!("the cost of {} was changed by hand, so it stays as it is", found.interface);
                 return self.store(&found, Some(Entry { yielded: true, ..known }));
@@ -130,14 +132,14 @@ impl Costs {
             // The cost is new to this daemon, which may have restarted with another configuration.
             _ => {
                 self.store(&found, Some(found.clone()))?;
-                set(ospf, &found.interface, Some(RAISED))?;
+                dial.set(vty, &found.interface, Some(dial.raised()))?;
                 found
             }
         };
         if entry.raised_in != process {
-            let cost = effective(ospf, &entry.interface)?;
+            let cost = dial.effective(vty, &entry.interface)?;
             ensure!(
-                cost.is_none_or(|cost| cost == u64::from(RAISED)),
+                cost.is_none_or(|cost| cost == u64::from(dial.raised())),
                 "FRR took the cost for {}, but uses {}",
                 entry.interface,
                 cost.unwrap_or(0)
@@ -152,50 +154,16 @@ impl Costs {
         let others = self
             .entries
             .iter()
-            .filter(|entry| (entry.family, &entry.interface) != (old.family, &old.interface));
+            .filter(|entry| (entry.dial, &entry.interface) != (old.dial, &old.interface));
         let entries: Vec<_> = others.cloned().chain(new).collect();
-        self.state.save(COSTS, &entries)?;
+        let kept = entries.iter().filter(|entry| file(entry.dial) == file(old.dial));
+        self.state.save(file(old.dial), &Vec::from_iter(kept))?;
         self.entries = entries;
         Ok(())
     }
 }
 
-fn command(family: Family) -> &'static str {
-    if family == Family::Ipv4 { "ip ospf cost" } else { "ipv6 ospf6 cost" }
-}
-
-/// The cost that a running configuration gives an interface as a whole.
-fn configured(running: &str, family: Family, interface: &str) -> Option<u16> {
-    let heading = format!("interface {interface}");
-    let block = running
-        .lines()
-        .skip_while(|line| line.trim_end() != heading)
-        .skip(1)
-        .take_while(|line| line.starts_with(' '));
-    block.filter_map(|line| line.trim().strip_prefix(command(family))?.trim().parse().ok()).next()
-}
-
-/// The cost that the daemon uses, if the interface is up.
-fn effective(ospf: &mut Ospf, interface: &str) -> Result<Option<u64>> {
-    let show = if ospf.family == Family::Ipv4 {
-        "show ip ospf interface json"
-    } else {
-        "show ipv6 ospf6 interface json"
-    };
-    let all: Value = serde_json::from_str(&ospf.vty.run(show)?)?;
-    Ok(all.get("interfaces").unwrap_or(&all)[interface]["cost"].as_u64())
-}
-
-fn set(ospf: &mut Ospf, interface: &str, cost: Option<u16>) -> Result<()> {
-    let command = command(ospf.family);
-    let change = cost.map_or(format!("no {command}"), |cost| format!("{command} {cost}"));
-    for line in ["configure terminal", &format!("interface {interface}"), &change, "end"] {
-        ospf.vty.run(line)?;
-    }
-    let now = configured(&ospf.vty.run("show running-config")?, ospf.family, interface);
-    ensure!(
-        now == cost,
-        "FRR accepted `{change}` on {interface}, but its configuration does not show it"
-    );
-    Ok(())
+/// IS-IS has a file of its own, so that releases that lack it can still read OSPF's.
+fn file(dial: Dial) -> &'static str {
+    if dial.protocol() == Protocol::Isis { METRICS } else { COSTS }
 }

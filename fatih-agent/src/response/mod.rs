@@ -5,6 +5,7 @@
 
 mod cost;
 mod detour;
+mod dial;
 mod rules;
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
@@ -13,7 +14,7 @@ use anyhow::{Context, Result};
 use fatih_core::{identity::RouterId, response::Intent};
 
 use self::cost::Costs;
-pub use self::cost::RAISED;
+pub use self::dial::{RAISED, RAISED_METRIC};
 use crate::{kernel::Netlink, state::StateDir, survey::Surroundings};
 
 /// What a pass could not do.

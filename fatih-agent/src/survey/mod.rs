@@ -1,8 +1,8 @@
 //! Keeps track of FRR and the kernel, on a thread of its own so that neither can delay a round.
 
+mod daemons;
 mod links;
 mod neighbours;
-mod ospf;
 mod overrides;
 mod refusals;
 mod swaps;
@@ -29,9 +29,9 @@ use nix::{
 };
 use tokio::sync::watch;
 
-use self::{links::Links, neighbours::Neighbours, ospf::Daemons, overrides::Overrides};
+use self::{daemons::Daemons, links::Links, neighbours::Neighbours, overrides::Overrides};
 use crate::{
-    frr::Reading,
+    frr::{Reading, Systems},
     kernel::{
         Netlink,
         monitor::{Changes, Monitor},
@@ -52,6 +52,8 @@ pub struct Findings {
     pub statement: Option<Statement>,
     /// What it states beyond those. A first statement never comes without it.
     pub addendum: Option<Box<Addendum>>,
+    /// What is wrong with the database now.
+    pub problems: Vec<String>,
 }
 
 /// What the survey needs to know of the protocol.
@@ -61,6 +63,7 @@ pub struct Guidance {
     /// The survey's database that the routing reflects. It may leave parts of it out.
     pub database: Database,
     pub reading: Reading,
+    pub systems: Systems,
     /// The interfaces whose arriving packets are seen at XDP alone.
     pub at_xdp: BTreeSet<u32>,
 }
@@ -100,8 +103,11 @@ impl Survey {
         changes.assume_all();
         loop {
             let began = Instant::now();
-            let reading = self.guidance.borrow().reading;
-            let database = self.daemons.refresh(reading, changes.topology);
+            let read_as = {
+                let guidance = self.guidance.borrow();
+                (guidance.reading, guidance.systems.clone())
+            };
+            let database = self.daemons.refresh(read_as, changes.topology);
             let (frr, worked) = (began.elapsed(), work()?);
             if !self.look(database, &std::mem::take(&mut changes), &report)? {
                 return Ok(());
@@ -132,6 +138,7 @@ impl Survey {
             surroundings: surroundings.clone(),
             statement: None,
             addendum: None,
+            problems: self.daemons.problems(),
         }) {
             return Ok(false);
         }
@@ -146,7 +153,8 @@ impl Survey {
         );
         let statement = statement.context("cannot read the routes")?;
         let links = self.links.refresh(&mut self.netlink, &surroundings);
-        let addendum = self.overrides.add_to(links.context("cannot read the queues")?);
+        let mut addendum = self.overrides.add_to(links.context("cannot read the queues")?);
+        addendum.system = self.daemons.system();
         if statement.is_none() && addendum == self.addendum {
             return Ok(true);
         }
@@ -156,6 +164,7 @@ impl Survey {
             surroundings,
             statement,
             addendum: Some(addendum.into()),
+            problems: self.daemons.problems(),
         }))
     }
 }

@@ -14,7 +14,7 @@ use fatih_core::{
 
 use super::{refusals::Refusals, swaps::Swaps};
 use crate::{
-    frr::{Adjacency, Listed},
+    frr::{Adjacency, Listed, Protocol},
     kernel::{Netlink, filters::Direction, links::Interface, monitor::Changes, routes::NextHop},
 };
 
@@ -29,7 +29,9 @@ pub struct Neighbour {
     /// Its address in each family whose OSPF has found it.
     pub addresses: Vec<IpAddr>,
     /// Those of them that OSPF would send traffic to now, each with the cost.
-    pub gateways: Vec<(u16, IpAddr)>,
+    pub gateways: Vec<(u32, IpAddr)>,
+    /// The protocols that have found it.
+    pub protocols: BTreeSet<Protocol>,
     pub mac: Option<[u8; 6]>,
     /// Whether OSPF has it now.
     pub present: bool,
@@ -127,7 +129,8 @@ fn socket(ifindex: u32, address: IpAddr, port: u16) -> SocketAddr {
 
 struct Known {
     adjacency: Adjacency,
-    cost: Option<u16>,
+    protocol: Protocol,
+    cost: Option<u32>,
     seen: Instant,
     mac: Option<[u8; 6]>,
 }
@@ -146,7 +149,7 @@ impl Neighbours {
     pub fn refresh<'a>(
         &mut self,
         netlink: &mut Netlink,
-        listed: impl Iterator<Item = &'a Listed>,
+        listed: impl Iterator<Item = (Protocol, &'a Listed)>,
         changes: &Changes,
     ) -> io::Result<Surroundings> {
         let (now, mut interfaces) = (Instant::now(), netlink.interfaces()?);
@@ -163,7 +166,7 @@ impl Neighbours {
                 changes.added_filters.range((*index, Direction::In)..=(*index, Direction::Out));
             interface.added_filters.extend(added.map(|(&(_, hook), &priority)| (hook, priority)));
         }
-        for Listed { adjacency, cost } in listed {
+        for (protocol, Listed { adjacency, cost }) in listed {
             let Some((&index, _)) =
                 interfaces.iter().find(|(_, interface)| interface.name == adjacency.interface)
             else {
@@ -175,8 +178,10 @@ impl Neighbours {
             });
             let key = (index, adjacency.router, adjacency.address.is_ipv6());
             let mac = self.known.get(&key).and_then(|known| known.mac);
-            self.known
-                .insert(key, Known { adjacency: adjacency.clone(), cost: *cost, seen: now, mac });
+            self.known.insert(
+                key,
+                Known { adjacency: adjacency.clone(), protocol, cost: *cost, seen: now, mac },
+            );
         }
         self.known.retain(|key, known| interfaces.contains_key(&key.0) && now - known.seen < KEPT);
 
@@ -200,6 +205,7 @@ impl Neighbours {
             let attachment = surroundings.0.entry(index).or_default();
             attachment.interface.clone_from(&interfaces[&index]);
             let neighbour = attachment.neighbours.entry(router).or_default();
+            neighbour.protocols.insert(known.protocol);
             neighbour.addresses.push(known.adjacency.address);
             if known.seen == now {
                 neighbour.gateways.extend(known.cost.map(|cost| (cost, known.adjacency.address)));

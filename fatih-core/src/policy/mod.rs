@@ -44,7 +44,9 @@ pub use crate::types::{
 use crate::{
     peers::Peers,
     routing::Claimed,
-    types::{Database, LogEntry, Reference, Roster, RouterId, Settings, Statement, Time, secs},
+    types::{
+        Database, LogEntry, Reference, Roster, RouterId, Settings, Statement, SystemId, Time, secs,
+    },
     wire::{MAX_WITNESSED, Stance},
 };
 
@@ -287,6 +289,11 @@ impl Vetting {
 
     pub fn awaits_upgrades(&self) -> bool {
         !self.awaited.is_empty()
+    }
+
+    pub fn systems(&self) -> BTreeMap<RouterId, SystemId> {
+        let stated = self.statements.iter();
+        stated.filter_map(|(router, own)| Some((router, own.addendum.as_ref()?.system?))).collect()
     }
 
     pub fn kept(&self) -> &Kept {

@@ -5,13 +5,14 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     time::Duration,
 };
 
 use ipnet::IpNet;
 
 use super::{graph::Graph, statements::Statements};
-use crate::types::{Claim, Database, Exemption, Family, Lan, RouterId, Time, secs};
+use crate::types::{Claim, Database, Exemption, Family, Lan, RouterId, Time, passed_on, secs};
 
 /// A router's advertisements may take this long to follow its first.
 const ARRIVING: Duration = secs(5);
@@ -56,10 +57,12 @@ struct Advertised {
     lengths: BTreeSet<u8>,
     /// All that each router originates.
     originated: BTreeSet<(RouterId, IpNet)>,
+    /// The prefixes in IS-IS that their routers only lead to, such as aggregates.
+    remote: BTreeSet<(RouterId, IpNet)>,
 }
 
 impl Advertised {
-    fn new(database: &Database) -> Self {
+    fn new(database: &Database, statements: &Statements) -> Self {
         let (mut all, mut members) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
         let adverts = || database.values().flat_map(|area| area.adverts());
         for advert in adverts() {
@@ -67,9 +70,10 @@ impl Advertised {
                 members.entry(lan).or_default().push(advert.author);
             }
         }
-        let mut summaries = Vec::new();
+        let (mut summaries, passed_on) = (Vec::new(), passed_on(database));
         for advert in adverts() {
             match advert.claim {
+                Claim::Stub { prefix, .. } if passed_on.contains(&(advert.author, prefix)) => {}
                 Claim::Stub { prefix, .. } => all.attach(prefix, advert.author, None),
                 Claim::LanPrefix { lan, prefix } => {
                     let routers = members.get(&lan).into_iter().flatten();
@@ -85,6 +89,7 @@ impl Advertised {
         // A border router only repeats what another area has.
         let known: BTreeSet<_> = all.originated.iter().map(|&(_, prefix)| prefix).collect();
         all.originated.extend(summaries.into_iter().filter(|(_, prefix)| !known.contains(prefix)));
+        all.remote = remote(database, statements);
         all
     }
 
@@ -123,7 +128,7 @@ impl Overlaps {
         statements: &Statements,
         has_policy: bool,
     ) -> Vec<Overlap> {
-        let advertised = Advertised::new(database);
+        let advertised = Advertised::new(database, statements);
         self.note_ages(now, &advertised);
         self.due = None;
         let mut found = Vec::new();
@@ -147,7 +152,9 @@ impl Overlaps {
                     self.newcomers.remove(&(router, prefix));
                     break;
                 }
-                let others = attached.keys().filter(|&&owner| owner != router);
+                let others = attached.keys().filter(|&&owner| {
+                    owner != router && !advertised.remote.contains(&(owner, subnet))
+                });
                 owners.extend(others.map(|&owner| (owner, subnet)));
                 if idle {
                     break;
@@ -231,4 +238,30 @@ fn is_link(
                 && matches!(subnet.max_prefix_len() - subnet.prefix_len(), 1 | 2)
         }
     }
+}
+
+/// IS-IS does not say which prefixes a router is attached to. It is taken to be where it has an
+/// address that none of its longer prefixes holds, or with no agent, where the prefix is small.
+fn remote(database: &Database, statements: &Statements) -> BTreeSet<(RouterId, IpNet)> {
+    let levels = database.iter().filter(|(scope, _)| scope.level().is_some());
+    let prefixes = levels.flat_map(|(_, area)| area.adverts()).filter_map(|one| match one.claim {
+        Claim::Stub { prefix, .. } => Some((one.author, prefix)),
+        _ => None,
+    });
+    let all = BTreeSet::from_iter(prefixes);
+    if all.is_empty() {
+        return all;
+    }
+    let subnet = |router, address: &IpAddr| {
+        let outwards = std::iter::successors(Some(IpNet::from(*address)), IpNet::supernet);
+        outwards.map(|prefix| (router, prefix)).find(|advertised| all.contains(advertised))
+    };
+    let attached = BTreeSet::from_iter(statements.iter().flat_map(|(router, stated)| {
+        stated.statement.addresses.iter().filter_map(move |address| subnet(router, address))
+    }));
+    let is_remote = |&(router, prefix): &(RouterId, IpNet)| match statements.of(router) {
+        Some(_) => !attached.contains(&(router, prefix)),
+        None => prefix.prefix_len() < if prefix.addr().is_ipv4() { 24 } else { 64 },
+    };
+    all.iter().copied().filter(is_remote).collect()
 }

@@ -117,7 +117,7 @@ impl<'a> BundleConditions<'a> {
     }
 
     fn is_unprompted(&self) -> bool {
-        self.cx.topology.history().ospf_changes(self.cx.now - LONG_SETTLE) == 0
+        self.cx.topology.history().igp_changes(self.cx.now - LONG_SETTLE) == 0
     }
 }
 

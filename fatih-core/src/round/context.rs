@@ -49,7 +49,7 @@ impl<'a> Context<'a> {
 
     /// How long after a change the routers of `bundle` may still forward in the old way.
     pub(super) fn settle_time(self, bundle: &Bundle) -> Duration {
-        match self.topology.history().ospf_changes(self.now - LONG_SETTLE - self.settings.round * 2)
+        match self.topology.history().igp_changes(self.now - LONG_SETTLE - self.settings.round * 2)
         {
             0 => SETTLE,
             _ if bundle.middles().iter().any(|&middle| self.pulse(middle).is_none()) => LONG_SETTLE,

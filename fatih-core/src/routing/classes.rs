@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{
-    Claimed, Destination, Hop, Node, Nodes, Routing, Source, TooLarge, ospf::Areas, way::Patch,
+    Claimed, Destination, Hop, Node, Nodes, Routing, Source, TooLarge, igp::Igp, way::Patch,
 };
 use crate::types::{Claim, Family, Override, span};
 
@@ -35,7 +35,7 @@ pub struct Range {
 enum Layer {
     /// IPv4 lies inside IPv6's numbers, but inherits nothing from there.
     Ipv4,
-    Ospf {
+    Igp {
         known: u32,
         link: bool,
     },
@@ -94,7 +94,7 @@ struct Builder<'a> {
 }
 
 pub(super) fn assign(routing: &mut Routing, claimed: &Claimed) -> Result<(), TooLarge> {
-    let mut areas = Areas::new(routing);
+    let mut igp = Igp::new(routing);
     let family = Family::Ipv4;
     let statements = routing.world.statements.iter();
     let routes =
@@ -108,7 +108,7 @@ pub(super) fn assign(routing: &mut Routing, claimed: &Claimed) -> Result<(), Too
         destinations: Numbering::starting_with(DestinationKey::new(family)),
         ranges: Vec::new(),
     };
-    let layers = builder.layers(&mut areas, claimed)?;
+    let layers = builder.layers(&mut igp, claimed)?;
     builder.sweep(layers)?;
     if builder.sources.values.len() > SOURCES {
         return Err(TooLarge { what: "classes of sources", limit: SOURCES });
@@ -137,7 +137,8 @@ pub(super) fn assign(routing: &mut Routing, claimed: &Claimed) -> Result<(), Too
         *destination = destination.wrapping_add(share.wrapping_mul(0x2545_f491_4f6c_dd1d));
     }
     let routers = routing.routers.len();
-    routing.links = [areas.links(Family::Ipv4, routers), areas.links(Family::Ipv6, routers)];
+    routing.links = [Family::Ipv4, Family::Ipv6].map(|family| igp.links(family, routers));
+    routing.overloaded = [Family::Ipv4, Family::Ipv6].map(|family| igp.overloaded(family, routers));
     (routing.sources, routing.destinations) = (sources, destinations);
     (routing.ranges, routing.hops, routing.patches) = (ranges, hops.values, patches);
     Ok(())
@@ -150,11 +151,7 @@ fn scramble(address: u128) -> u64 {
 
 impl Builder<'_> {
     /// Every layer with its first and last address, outer ones first.
-    fn layers(
-        &mut self,
-        areas: &mut Areas,
-        claimed: &Claimed,
-    ) -> Result<Vec<(Span, Layer)>, TooLarge> {
+    fn layers(&mut self, igp: &mut Igp, claimed: &Claimed) -> Result<Vec<(Span, Layer)>, TooLarge> {
         let mut layers = vec![(IPV4, Layer::Ipv4)];
         let mut add = |prefix: IpNet, layer| {
             let (first, last) = span(prefix);
@@ -163,19 +160,19 @@ impl Builder<'_> {
             }
         };
         let mut numbers = FxHashMap::default();
-        for (prefix, origins) in &areas.origins(self.routing) {
+        for (prefix, origins) in &igp.origins(self.routing) {
             let family = Family::of(prefix.addr());
             let known = *numbers.entry(origins).or_insert(self.known.len() as u32);
             if known as usize == self.known.len() {
                 self.known.push(Known {
-                    column: self.columns.of(|node| areas.route(node, family, origins))?,
-                    attached: origins.attached().collect(),
-                    entries: areas.entries(family, origins),
+                    column: self.columns.of(|node| igp.route(node, family, origins))?,
+                    attached: origins.attached(),
+                    entries: igp.entries(family, origins),
                 });
             }
             let host_bits = prefix.max_prefix_len() - prefix.prefix_len();
-            let link = matches!(host_bits, 1 | 2) && origins.attached().count() > 1;
-            add(*prefix, Layer::Ospf { known, link });
+            let link = matches!(host_bits, 1 | 2) && self.known[known as usize].attached.len() > 1;
+            add(*prefix, Layer::Igp { known, link });
         }
         for (at, (_, route)) in (0..).zip(&self.routes) {
             add(route.destination, Layer::Route(at));
@@ -244,7 +241,7 @@ impl Builder<'_> {
                         source.entries.push(node);
                     }
                 }
-                Layer::Ospf { known, link } => {
+                Layer::Igp { known, link } => {
                     let known = &self.known[known as usize];
                     if destination.chain.is_empty() {
                         // A router can own an address only where it is attached, or it could

@@ -12,7 +12,7 @@ use std::{
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Hop, Node, Nodes, Range, Routing, Way, ospf::distances, way::Patch};
+use super::{Hop, Node, Nodes, Range, Routing, Way, graph::distances, way::Patch};
 use crate::types::{RouterId, address, number};
 
 /// How many partial paths one search may try.
@@ -58,7 +58,8 @@ pub(super) fn plan(routing: &mut Routing) {
             }
             let links = &routing.links[family as usize];
             let estimate = estimate.get_or_insert_with(|| estimate_for(way, links));
-            let search = Search { way, avoid: &avoid, links, estimate };
+            let overloaded = &routing.overloaded[family as usize];
+            let search = Search { way, avoid: &avoid, links, overloaded, estimate };
             let (patches, failure) = search.solve(&steers);
             let left = self::crossed(Way { patches: &patches, ..way }, way.entries, &avoid);
             for at in crossed {
@@ -100,7 +101,7 @@ fn estimate_for(way: Way, links: &[Vec<(Node, u32)>]) -> Vec<u32> {
     }
     let usual = Way { patches: &[], ..way };
     let ends: Vec<_> = (0..links.len() as Node).filter(|&node| delivers(usual.hop(node))).collect();
-    distances(&backwards, &ends)
+    distances(&backwards, &ends, |_| true)
 }
 
 /// Whether some router, reached or not, could pass a packet back to itself.
@@ -125,6 +126,7 @@ struct Search<'a> {
     way: Way<'a>,
     avoid: &'a [Vec<Node>],
     links: &'a [Vec<(Node, u32)>],
+    overloaded: &'a [bool],
     estimate: &'a [u32],
 }
 
@@ -193,7 +195,10 @@ impl Search<'_> {
                     continue;
                 }
                 for &(next, step) in &self.links[usize::from(node)] {
-                    if path.contains(&next) || !able(node) && !hop.next.contains(&next) {
+                    let is_closed = self.overloaded[usize::from(next)] && !delivers(way.hop(next));
+                    if path.contains(&next)
+                        || (is_closed || !able(node)) && !hop.next.contains(&next)
+                    {
                         continue;
                     }
                     let longer = [&path[..], &[next]].concat();

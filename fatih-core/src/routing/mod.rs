@@ -5,6 +5,9 @@
 
 mod classes;
 mod detour;
+mod graph;
+mod igp;
+mod isis;
 mod ospf;
 mod way;
 
@@ -31,7 +34,7 @@ pub(crate) type Nodes = SmallVec<[Node; 4]>;
 /// Everything that the routing is a function of.
 #[derive(Clone, Debug, Default)]
 pub struct World {
-    /// OSPF's database, over all areas.
+    /// The link-state database, over all areas.
     pub database: Database,
     /// The routers with agents.
     pub agents: BTreeSet<RouterId>,
@@ -98,6 +101,8 @@ pub struct Routing {
     patches: FxHashMap<(u16, u16), Vec<way::Patch>>,
     /// For each family and router, its neighbours and the cost to them.
     links: [Vec<Vec<(Node, u32)>>; 2],
+    /// For each family, the routers that have set IS-IS's overload bit.
+    overloaded: [Vec<bool>; 2],
     outcomes: BTreeMap<Path, Outcome>,
 }
 
@@ -143,6 +148,19 @@ impl Routing {
         let Some(node) = self.node(router) else { return BTreeSet::new() };
         let links = self.links.iter().filter_map(|links| links.get(usize::from(node))).flatten();
         links.map(|&(next, _)| self.router(next)).collect()
+    }
+
+    /// The cost from `router` to each neighbour: IPv4's, where both families have the link.
+    pub fn costs(&self, router: RouterId) -> BTreeMap<RouterId, u16> {
+        let capped = |(next, metric): (_, u32)| (next, metric.try_into().unwrap_or(u16::MAX));
+        self.metrics(router).into_iter().map(capped).collect()
+    }
+
+    /// The same, with room for IS-IS's wide metrics.
+    pub fn metrics(&self, router: RouterId) -> BTreeMap<RouterId, u32> {
+        let Some(node) = self.node(router) else { return BTreeMap::new() };
+        let links = self.links.iter().rev().flat_map(|links| &links[usize::from(node)]);
+        links.map(|&(next, metric)| (self.router(next), metric)).collect()
     }
 
     /// The classes of an address.

@@ -1,48 +1,24 @@
 //! OSPF's route calculation (RFC 2328, section 16), for every router at once.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap},
-    net::IpAddr,
-};
+use std::{collections::BTreeMap, net::IpAddr};
 
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
-use super::{Hop, Node, Nodes, Routing};
-use crate::types::{Advert, Area, Claim, Family, Lan, RouterId, Scope};
+use super::{
+    Hop, Node, Nodes, Routing,
+    graph::{Exit, Graph, keep_best},
+};
+use crate::types::{Advert, Area, Claim, Family, Lan, Scope};
 
-const UNREACHABLE: u32 = u32::MAX / 4;
 /// OSPF's LSInfinity.
 const WITHDRAWN: u32 = 0xff_ffff;
 
-/// One area's routers and the distances between them.
-struct Graph {
-    scope: Scope,
-    stub: bool,
-    /// For each router, its neighbours, the cost, and whether the link is virtual.
-    links: Vec<Vec<(Node, u32, bool)>>,
-    /// For each member, the distance to it from every router; empty for other routers.
-    distance_to: Vec<Vec<u32>>,
-}
-
 impl Graph {
-    fn has(&self, node: Node) -> bool {
-        !self.distance_to[usize::from(node)].is_empty()
-    }
-
     fn is_backbone(&self) -> bool {
         self.scope.area.is_some_and(|area| area.is_unspecified())
     }
-}
-
-/// A router in an area that leads to a destination at some further cost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Exit {
-    graph: u16,
-    node: Node,
-    cost: u32,
 }
 
 /// The ways to a destination inside the OSPF domain.
@@ -95,12 +71,8 @@ impl Origins {
 
     /// Drops what cannot affect the routes, so that more prefixes share a class.
     fn simplify(&mut self) {
-        let Internal { attached, summaries, .. } = &mut self.internal;
-        for exits in [attached, summaries] {
-            exits.sort_unstable();
-            let least = exits.iter().map(|exit| exit.cost).min().unwrap_or(0);
-            exits.iter_mut().for_each(|exit| exit.cost -= least);
-        }
+        Exit::simplify(&mut self.internal.attached);
+        Exit::simplify(&mut self.internal.summaries);
         self.external.sort_unstable();
         let least = self.external.iter().map(|external| external.cost).min().unwrap_or(0);
         self.external.iter_mut().for_each(|external| external.cost -= least);
@@ -109,34 +81,21 @@ impl Origins {
 
 /// The graphs of all areas.
 pub(super) struct Areas {
-    graphs: Vec<Graph>,
+    pub graphs: Vec<Graph>,
     gateways: Vec<Gateway>,
 }
 
 impl Areas {
     pub fn new(routing: &Routing) -> Self {
-        let areas = routing.world.database.iter().filter(|(scope, _)| scope.area.is_some());
+        let areas = scopes(routing).filter(|(scope, _)| scope.area.is_some());
         let graphs = areas.map(|(&scope, area)| graph(routing, scope, area)).collect();
         Self { graphs, gateways: Vec::new() }
-    }
-
-    /// Each router's real links in one family, over all areas.
-    pub fn links(&self, family: Family, routers: usize) -> Vec<Vec<(Node, u32)>> {
-        let of = |node: usize| {
-            let graphs = self.graphs.iter().filter(|graph| graph.scope.family == family);
-            let real = graphs.flat_map(|graph| &graph.links[node]).filter(|link| !link.2);
-            let mut links: Vec<_> = real.map(|link| (link.0, link.1)).collect();
-            links.sort_unstable();
-            links.dedup_by_key(|link| link.0);
-            links
-        };
-        (0..routers).map(of).collect()
     }
 
     /// Gathers what is advertised for each prefix.
     pub fn origins(&mut self, routing: &Routing) -> FxHashMap<IpNet, Origins> {
         let mut origins = FxHashMap::<IpNet, Origins>::default();
-        origins.reserve(routing.world.database.values().map(|area| area.adverts().len()).sum());
+        origins.reserve(scopes(routing).map(|(_, area)| area.adverts().len()).sum());
         let mut boundaries = FxHashMap::<(Family, Node), Vec<Exit>>::default();
         for (at, graph) in self.graphs.iter().enumerate() {
             let area = &routing.world.database[&graph.scope];
@@ -188,7 +147,9 @@ impl Areas {
             // A route is followed only through areas that it is flooded in.
             let floods = |exit: &Exit| match graph {
                 Some(graph) => exit.graph == graph,
-                None => !self.graphs[usize::from(exit.graph)].stub,
+                None => {
+                    !routing.world.database[&self.graphs[usize::from(exit.graph)].scope].is_stub()
+                }
             };
             let own =
                 (0..).zip(&self.graphs).filter(|(_, g)| g.scope.family == family && g.has(author));
@@ -207,7 +168,7 @@ impl Areas {
         };
         let mut numbers = FxHashMap::default();
         let mut externals = Vec::new();
-        for (scope, area) in &routing.world.database {
+        for (scope, area) in scopes(routing) {
             let graph = self.graphs.iter().position(|g| g.scope == *scope).map(|at| at as u16);
             for (node, claim) in claims(routing, area) {
                 let &Claim::External { prefix, cost, type2, via } = claim else { continue };
@@ -242,8 +203,6 @@ impl Areas {
                 entries.extend(internal.summaries.iter().map(|exit| exit.node).filter(ends_at));
             }
         }
-        entries.sort_unstable();
-        entries.dedup();
         entries
     }
 
@@ -290,10 +249,9 @@ impl Areas {
     }
 
     fn internal(&self, node: Node, family: Family, internal: &Internal) -> Option<(Distance, Hop)> {
-        let here = || Hop { routed: true, ..Hop::default() };
         let in_backbone = |exit: &Exit| self.graphs[usize::from(exit.graph)].is_backbone();
         if let Some(exit) = internal.attached.iter().find(|exit| exit.node == node) {
-            return Some((Distance { second: in_backbone(exit), cost: exit.cost }, here()));
+            return Some((Distance { second: in_backbone(exit), cost: exit.cost }, Hop::HERE));
         }
         // To a boundary router, a path outside the backbone is preferred (section 16.4.1).
         let rank = |exit| Some((internal.boundary && in_backbone(exit), self.cost(node, exit)?));
@@ -313,7 +271,7 @@ impl Areas {
             for exit in internal.summaries.iter().filter(|exit| !borders || in_backbone(exit)) {
                 if exit.node == node {
                     // It leads to an area that is unknown here, or to a range's discard route.
-                    return Some((Distance { second, cost: exit.cost }, here()));
+                    return Some((Distance { second, cost: exit.cost }, Hop::HERE));
                 }
                 if let Some(cost) = self.cost(node, exit) {
                     keep_best(&mut best, (false, cost), self.towards(node, exit));
@@ -324,52 +282,18 @@ impl Areas {
     }
 
     fn cost(&self, node: Node, exit: &Exit) -> Option<u32> {
-        let distance = &self.graphs[usize::from(exit.graph)].distance_to[usize::from(exit.node)];
-        distance.get(usize::from(node)).filter(|&&own| own < UNREACHABLE).map(|own| own + exit.cost)
+        self.graphs[usize::from(exit.graph)].cost(node, exit)
     }
 
-    /// The hop to an exit that has a [`Self::cost`].
     fn towards(&self, node: Node, exit: &Exit) -> Hop {
-        let graph = &self.graphs[usize::from(exit.graph)];
-        let distance = &graph.distance_to[usize::from(exit.node)];
-        let own = distance[usize::from(node)];
-        let mut hop = Hop { routed: true, ..Hop::default() };
-        for &(next, cost, is_virtual) in &graph.links[usize::from(node)] {
-            if cost + distance[usize::from(next)] != own {
-                continue;
-            }
-            if is_virtual {
-                // Which way a virtual link takes is not followed.
-                hop.diverts = true;
-            } else if hop.next.last() != Some(&next) {
-                hop.next.push(next);
-            }
-        }
-        hop
+        self.graphs[usize::from(exit.graph)].towards(node, exit)
     }
 }
 
-impl Routing {
-    /// The cost from `router` to each neighbour: IPv4's, where both families have the link.
-    pub fn costs(&self, router: RouterId) -> BTreeMap<RouterId, u16> {
-        let Some(node) = self.node(router) else { return BTreeMap::new() };
-        let links = self.links.iter().rev().flat_map(|links| &links[usize::from(node)]);
-        links.map(|&(next, cost)| (self.router(next), cost as u16)).collect()
-    }
-}
-
-/// Keeps the hops of the lowest rank, joining equals.
-fn keep_best<R: Ord>(best: &mut Option<(R, Hop)>, rank: R, hop: Hop) {
-    match best {
-        Some((held, _)) if *held < rank => {}
-        Some((held, joined)) if *held == rank => {
-            joined.diverts |= hop.diverts || hop.next.is_empty() != joined.next.is_empty();
-            joined.next.extend(hop.next);
-            joined.next.sort_unstable();
-            joined.next.dedup();
-        }
-        _ => *best = Some((rank, hop)),
-    }
+/// OSPF's part of the database.
+fn scopes(routing: &Routing) -> impl Iterator<Item = (&Scope, &Area)> {
+    let all = routing.world.database.iter().map(|(scope, area)| (scope, &**area));
+    all.filter(|(scope, _)| scope.level().is_none())
 }
 
 fn claims<'a>(routing: &Routing, area: &'a Area) -> impl Iterator<Item = (Node, &'a Claim)> {
@@ -424,33 +348,5 @@ fn graph(routing: &Routing, scope: Scope, area: &Area) -> Graph {
     for advert in area.adverts().iter().filter(|one| **one == Advert::no_transit(one.author)) {
         routing.node(advert.author).into_iter().for_each(|node| links[usize::from(node)].clear());
     }
-    let mut backwards = vec![Vec::new(); routers];
-    for (from, links) in (0..).zip(&mut links) {
-        links.sort_unstable();
-        links.iter().for_each(|link| backwards[usize::from(link.0)].push((from, link.1)));
-    }
-    let distance_to = (0..).zip(member).map(|(node, member)| match member {
-        true => distances(&backwards, &[node]),
-        false => Vec::new(),
-    });
-    Graph { scope, stub: area.is_stub(), links, distance_to: distance_to.collect() }
-}
-
-/// Dijkstra's algorithm from several routers at once.
-pub(super) fn distances(links: &[Vec<(Node, u32)>], from: &[Node]) -> Vec<u32> {
-    let mut distance = vec![UNREACHABLE; links.len()];
-    let mut queue: BinaryHeap<_> = from.iter().map(|&node| Reverse((0, node))).collect();
-    from.iter().for_each(|&node| distance[usize::from(node)] = 0);
-    while let Some(Reverse((cost, node))) = queue.pop() {
-        if cost > distance[usize::from(node)] {
-            continue;
-        }
-        for &(next, step) in &links[usize::from(node)] {
-            if cost + step < distance[usize::from(next)] {
-                distance[usize::from(next)] = cost + step;
-                queue.push(Reverse((cost + step, next)));
-            }
-        }
-    }
-    distance
+    Graph::new(scope, links, &member, vec![false; routers])
 }

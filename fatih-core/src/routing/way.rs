@@ -15,6 +15,9 @@ pub(crate) struct Hop {
 }
 
 impl Hop {
+    /// The packet has arrived.
+    pub const HERE: Self = Self { next: Nodes::new_const(), routed: true, diverts: false };
+
     /// Whether the packet may go no further.
     pub fn may_end(&self) -> bool {
         self.next.is_empty() || self.diverts

@@ -45,6 +45,19 @@ fn authors(area: &Area) -> BTreeSet<RouterId> {
     area.adverts().iter().map(|advert| advert.author).collect()
 }
 
+/// The most links that the graph of one of OSPF's areas can have.
+fn most_links(area: &Area) -> usize {
+    let (mut links, mut lans) = (0, BTreeMap::<_, usize>::new());
+    for advert in area.adverts() {
+        match advert.claim {
+            Claim::Link { .. } | Claim::Virtual { .. } => links += 1,
+            Claim::Transit { lan, .. } => *lans.entry(lan).or_default() += 1,
+            _ => {}
+        }
+    }
+    links + lans.values().map(|routers| routers * routers).sum::<usize>()
+}
+
 impl Areas {
     pub fn set_own(&mut self, database: Option<Database>) {
         self.routed = database.is_some();
@@ -140,19 +153,15 @@ impl Areas {
     pub fn affordable(&self, scope: Scope, area: &Area, roster: &Roster) -> bool {
         let others = self.foreign.iter().filter(|(other, _)| **other != scope);
         let (mut adverts, mut strangers, mut links) = (0, 0, 0);
-        for area in others.map(|(_, foreign)| &*foreign.area).chain([area]) {
-            let (all, mut lans) = (area.adverts(), BTreeMap::<_, usize>::new());
+        for (scope, area) in
+            others.map(|(&own, foreign)| (own, &*foreign.area)).chain([(scope, area)])
+        {
+            let all = area.adverts();
             adverts += all.len();
             let authors = all.chunk_by(|a, b| a.author == b.author).map(|own| own[0].author);
             strangers += authors.filter(|&author| !roster.contains(author)).count();
-            for advert in all {
-                match advert.claim {
-                    Claim::Link { .. } | Claim::Virtual { .. } => links += 1,
-                    Claim::Transit { lan, .. } => *lans.entry(lan).or_default() += 1,
-                    _ => {}
-                }
-            }
-            links += lans.values().map(|routers| routers * routers).sum::<usize>();
+            links +=
+                if scope.level().is_some() { area.most_adjacencies() } else { most_links(area) };
         }
         self.foreign.len() < MAX_SCOPES
             && adverts <= 1 << 20
@@ -177,7 +186,8 @@ impl Areas {
         let gone = departed(scope, area, &statement);
         let member = |router| match statement(router) {
             Some(statement) => statement.scopes.contains(&scope) || gone.contains(&router),
-            None => borders.get(&router) != Some(&false),
+            // Nothing at one level of IS-IS need show that a router is also at the other.
+            None => scope.level().is_some() || borders.get(&router) != Some(&false),
         };
         scope.area.is_none() || area.adverts().iter().all(|advert| member(advert.author))
     }
@@ -191,7 +201,9 @@ impl Areas {
     ) -> BTreeSet<RouterId> {
         let mut informants = BTreeSet::new();
         let mut adverts = self.own.values().flat_map(|area| area.adverts());
-        if !adverts.any(|advert| matches!(advert.claim, Claim::Summary { .. })) {
+        if !self.own.keys().any(|scope| scope.level().is_some())
+            && !adverts.any(|advert| matches!(advert.claim, Claim::Summary { .. }))
+        {
             return informants;
         }
         let near: BTreeSet<_> = self.own.values().flat_map(|area| authors(area)).collect();
@@ -204,5 +216,24 @@ impl Areas {
         let turn = 4 * uptime.as_secs() as usize % unknown.len().max(1);
         informants.extend(unknown.iter().cycle().skip(turn).take(4).copied());
         informants
+    }
+
+    /// For each of IS-IS's areas and levels that this router is not in, agents that say they are.
+    /// All of an area's routers may be at level 2 too, where nothing shows that it exists.
+    pub fn in_other_levels<'a>(
+        &self,
+        statements: impl Iterator<Item = (RouterId, &'a Statement)>,
+        routing: &Routing,
+    ) -> BTreeSet<RouterId> {
+        let mut members = BTreeMap::<_, Vec<_>>::new();
+        for (router, Statement { scopes, .. }) in statements {
+            let is_other =
+                |scope: &&Scope| scope.level().is_some() && !self.own.contains_key(scope);
+            for scope in scopes.iter().filter(is_other) {
+                members.entry(scope).or_default().push(router);
+            }
+        }
+        let is_up = |router: &RouterId| !routing.neighbours(*router).is_empty();
+        members.into_values().flat_map(|all| all.into_iter().filter(is_up).take(2)).collect()
     }
 }

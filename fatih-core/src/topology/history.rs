@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use crate::{
     routing::{Routing, Traffic, World},
-    types::{Advert, Claim, RouterId, Statement, Time, address, secs},
+    types::{Advert, Claim, Reach, RouterId, Scope, Statement, Time, address, secs},
 };
 
 /// How long routers may take to follow a change.
@@ -29,7 +29,7 @@ const PREFIXES: usize = 4096;
 pub(crate) struct Change {
     time: Time,
     before: Option<Arc<Routing>>,
-    ospf: bool,
+    igp: bool,
     /// Whether only what is honoured changed, which moves no packet.
     objection: bool,
     /// The routers that must have had a hand in it, if that can be said.
@@ -79,11 +79,11 @@ impl History {
         after: &World,
         objectors: BTreeSet<RouterId>,
     ) {
-        let ospf = before.world().database != after.database;
-        let objection = !ospf && !objectors.is_empty();
+        let igp = before.world().database != after.database;
+        let objection = !igp && !objectors.is_empty();
         let causes = causes(before.world(), after, objectors);
         let prefixes = prefixes(before.world(), after);
-        self.0.push_back(Change { time, before: Some(before), ospf, objection, causes, prefixes });
+        self.0.push_back(Change { time, before: Some(before), igp, objection, causes, prefixes });
         self.0.iter_mut().rev().skip(KEPT).for_each(|change| change.before = None);
     }
 
@@ -96,8 +96,8 @@ impl History {
     }
 
     /// How often OSPF's database has changed.
-    pub fn ospf_changes(&self, since: Time) -> usize {
-        self.since(since).filter(|change| change.ospf).count()
+    pub fn igp_changes(&self, since: Time) -> usize {
+        self.since(since).filter(|change| change.igp).count()
     }
 
     /// Whether the path of `traffic` was other than in `current` at any time.
@@ -147,7 +147,7 @@ impl History {
 }
 
 /// The advertisements that only one of the two has.
-fn differing<'a>(before: &'a World, after: &'a World) -> impl Iterator<Item = &'a Advert> {
+fn differing<'a>(before: &'a World, after: &'a World) -> impl Iterator<Item = (Scope, &'a Advert)> {
     [(before, after), (after, before)].into_iter().flat_map(|(one, other)| {
         one.database.iter().flat_map(move |(scope, area)| {
             let other = other.database.get(scope);
@@ -156,16 +156,17 @@ fn differing<'a>(before: &'a World, after: &'a World) -> impl Iterator<Item = &'
             } else {
                 area.adverts()
             };
-            adverts.iter().filter(move |advert| {
+            let is_new = move |advert: &&Advert| {
                 other.is_none_or(|other| other.adverts().binary_search(advert).is_err())
-            })
+            };
+            adverts.iter().filter(is_new).map(|advert| (*scope, advert))
         })
     })
 }
 
 fn prefixes(before: &World, after: &World) -> Option<BTreeSet<(IpNet, RouterId)>> {
     let mut prefixes = BTreeSet::new();
-    for Advert { author, claim } in differing(before, after) {
+    for (_, Advert { author, claim }) in differing(before, after) {
         let prefix = match *claim {
             Claim::Stub { prefix, .. }
             | Claim::LanPrefix { prefix, .. }
@@ -208,12 +209,17 @@ fn causes(
     objectors: BTreeSet<RouterId>,
 ) -> Option<BTreeSet<RouterId>> {
     let mut causes = BTreeSet::new();
-    for advert in differing(before, after) {
+    for (scope, advert) in differing(before, after) {
         match advert.claim {
             Claim::Link { to, .. } | Claim::Attached { router: to, .. } => {
                 causes.extend([advert.author, to])
             }
             Claim::Transit { .. } => causes.extend([advert.author]),
+            // One of IS-IS's wide metrics.
+            Claim::Boundary { .. } if scope.level().is_some() => match Reach::of(advert) {
+                Some(Reach::Router { to, .. }) => causes.extend([advert.author, to]),
+                _ => causes.extend([advert.author]),
+            },
             _ => {}
         }
     }

@@ -22,8 +22,8 @@ use self::{
     areas::Areas, departed::departed, disputes::Disputes, planner::Planner, statements::Statements,
 };
 pub use crate::types::{
-    Advert, Area, Claim, Database, Family, Filter, Lan, Mtu, Override, Scope, Statement, address,
-    number, span,
+    Advert, Area, Claim, Database, Family, Filter, Lan, Level, Mtu, Override, Reach, Scope,
+    Statement, SystemId, address, number, span,
 };
 use crate::{
     peers::{Absent, Peers},
@@ -370,6 +370,7 @@ impl Topology {
             }
         }
         contacts.extend(self.areas.informants(now - self.started, roster, routing));
+        contacts.extend(self.areas.in_other_levels(self.statements.iter(), routing));
         contacts.remove(&me);
         contacts
     }

@@ -70,6 +70,10 @@ impl Statements {
         self.held.get(&router).map(|statement| &**statement)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (RouterId, &Statement)> {
+        self.held.iter().map(|(&router, statement)| (router, &**statement))
+    }
+
     /// What the routing is to follow: all but the `refused`, or unless `trusted` hardly anything.
     pub fn believed(
         &self,

@@ -1,4 +1,4 @@
-//! What routers say about the network: OSPF's link-state database.
+//! What routers say about the network: the link-state database, in OSPF's terms.
 
 use std::{collections::BTreeMap, fmt, net::IpAddr, net::Ipv4Addr, sync::Arc};
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{RouterId, digest_of};
 
-/// IPv4 with OSPFv2, or IPv6 with OSPFv3.
+/// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Family {
@@ -27,14 +27,17 @@ impl Family {
 /// How far an advertisement is flooded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Scope {
-    /// The protocol.
+    /// The addresses that it is about.
     pub family: Family,
-    /// The area, or none for external routes.
+    /// OSPF's area, or none for its external routes. See [`Scope::level`] for IS-IS.
     pub area: Option<Ipv4Addr>,
 }
 
 impl fmt::Display for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(name) = self.isis_name() {
+            return f.write_str(&name);
+        }
         let protocol = if self.family == Family::Ipv4 { "OSPF" } else { "OSPFv3" };
         match self.area {
             Some(area) => write!(f, "{protocol} area {area}"),

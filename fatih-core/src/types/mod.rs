@@ -9,6 +9,7 @@ mod exemption;
 mod flow;
 mod gap;
 pub mod identity;
+mod isis;
 mod path;
 mod remedy;
 pub mod settings;
@@ -27,6 +28,7 @@ pub use self::{
     flow::{Flow, Target, Victim},
     gap::Gap,
     identity::{PublicKey, Roster, RouterId, Signature, SigningKey},
+    isis::{Level, Reach, SystemId},
     path::{BundleId, MAX_PATHS, MAX_ROUTERS, Path},
     remedy::Remedy,
     settings::{Mode, Settings, SummaryKind},
@@ -40,6 +42,7 @@ pub(crate) use self::{
     encoding::{decode_first, digest_of},
     entropy::Entropy,
     exemption::Reference,
+    isis::{everything, passed_on},
     path::{LONGEST_PATH, links},
     suspicion::Alarm,
     time::{LONGEST_WAIT, Last, Moment, TICK, ms, secs},

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
-use super::{Flow, RouterId, Scope};
+use super::{Flow, RouterId, Scope, SystemId};
 
 /// A route that is not the one that OSPF's database gives.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -158,7 +158,7 @@ impl Statement {
     }
 }
 
-/// What a router states beyond wire version 1. None of it changes any agent's plan.
+/// What a router states beyond wire version 1. None of it changes a plan beside such agents.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Addendum {
@@ -176,6 +176,8 @@ pub struct Addendum {
     pub marks_ecn: bool,
     /// Whether its hooks cannot see that an offload has yet to fill in a checksum.
     pub blind_to_offloads: bool,
+    /// Its system ID under IS-IS, so that no other router can pass for it there.
+    pub system: Option<SystemId>,
 }
 
 impl Addendum {

@@ -1,6 +1,7 @@
 //! A router's FRR daemons.
 
-pub(crate) mod config;
+pub(crate) mod isis;
+pub(crate) mod ospf;
 
 use std::{
     fs,
@@ -16,7 +17,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 
-use crate::{Node, Process, Router, node::FRR_PROGRAMS, plan::Plan, process::poll};
+use crate::{Igp, Node, Process, Router, node::FRR_PROGRAMS, plan::Plan, process::poll};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -32,8 +33,18 @@ pub struct Frr {
 
 impl Frr {
     pub(crate) fn prepare(plan: &Plan, router: &Router, node: Node) -> Result<Self> {
-        let ospf = plan.carried(config::OSPF2, config::OSPF3);
-        let lines = (["zebra"].into_iter().chain(ospf.iter().map(|dialect| dialect.daemon)))
+        let configured = match plan.topology.igp {
+            Igp::Ospf => {
+                let dialects = plan.carried(ospf::OSPF2, ospf::OSPF3).into_iter();
+                let daemons = dialects.map(|one| (one.daemon, one.configuration(plan, router)));
+                Vec::from_iter([("zebra", String::new())].into_iter().chain(daemons))
+            }
+            Igp::Isis => vec![
+                ("zebra", format!("ip router-id {}\n", plan.router_id(&router.name))),
+                (isis::DAEMON, isis::configuration(plan, router)),
+            ],
+        };
+        let lines = (configured.iter().map(|(daemon, _)| *daemon))
             .chain(router.daemons.iter().map(String::as_str));
         let daemons = (lines.map(|line| Vec::from_iter(line.split_whitespace().map(String::from))))
             .filter(|words| !words.is_empty())
@@ -56,9 +67,7 @@ impl Frr {
             let is_daemon = !name.contains('/') && Path::new(FRR_PROGRAMS).join(name).is_file();
             ensure!(is_daemon, "{}: {FRR_PROGRAMS} has no daemon {name}", router.name);
             let mut text = String::from("log stdout informational\nlog timestamp precision 3\n");
-            if let Some(dialect) = ospf.iter().find(|dialect| dialect.daemon == name) {
-                text += &dialect.configuration(plan, router);
-            }
+            text.extend(configured.iter().filter(|one| one.0 == name).map(|one| one.1.as_str()));
             let file = folder.join(format!("{name}.conf"));
             fs::write(&file, text)?;
             chown(&file, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
@@ -145,7 +154,7 @@ impl Frr {
         serde_json::from_str(&answer).with_context(|| format!("`{command}` gave: {answer}"))
     }
 
-    fn ask(&self, daemon: &str, command: &str) -> Result<String> {
+    pub(crate) fn ask(&self, daemon: &str, command: &str) -> Result<String> {
         let number = self.instance_of(daemon).map(|n| format!("-{n}")).unwrap_or_default();
         let socket = UnixStream::connect(self.vty_dir().join(format!("{daemon}{number}.vty")))
             .with_context(|| format!("{daemon} is not running on {}", self.node.name()))?;
@@ -162,7 +171,7 @@ impl Frr {
     }
 
     fn instance_of(&self, daemon: &str) -> Option<NonZeroU16> {
-        self.ospf_instance.filter(|_| daemon == config::OSPF2.daemon)
+        self.ospf_instance.filter(|_| daemon == ospf::OSPF2.daemon)
     }
 
     fn vtysh_command(&self) -> Command {

@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use super::Lab;
 use crate::{
-    Offload,
+    Igp, Offload,
     plan::{Medium, Network, Port},
 };
 
@@ -67,16 +67,14 @@ impl<'a> LiveLink<'a> {
         self.configure()
     }
 
-    /// Sets the OSPF cost out of this end in the running configuration, as an operator would.
+    /// Sets the cost out of this end in the running configuration, as an operator would.
     pub fn set_cost(self, cost: u16) -> Result<()> {
+        let settings = match self.lab.plan.topology.igp {
+            Igp::Ospf => self.lab.plan.carried("ip ospf cost", "ipv6 ospf6 cost"),
+            Igp::Isis => vec!["isis metric"],
+        };
         let mut lines = vec![format!("interface {}", self.interface())];
-        lines.extend(
-            self.lab
-                .plan
-                .carried("ip ospf", "ipv6 ospf6")
-                .iter()
-                .map(|p| format!("{p} cost {cost}")),
-        );
+        lines.extend(settings.iter().map(|setting| format!("{setting} {cost}")));
         self.lab.frr(&self.port.node).configure(&lines.join("\n"))
     }
 

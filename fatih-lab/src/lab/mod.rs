@@ -18,7 +18,8 @@ use fatih_text::{nearest, printable};
 pub use link::LiveLink;
 
 use crate::{
-    Agent, Frr, Ip, Node, Topology, agent,
+    Agent, Frr, Igp, Ip, Node, Topology, agent,
+    frr::isis,
     node::tool_path,
     plan::{Medium, Plan},
     process::{self, poll},
@@ -50,7 +51,7 @@ pub struct Lab {
 }
 
 impl Topology {
-    /// Builds the lab, and returns when OSPF has converged and the agents are ready.
+    /// Builds the lab, and returns when the IGP has converged and the agents are ready.
     pub fn start(self) -> Result<Lab> {
         Lab::start(self)
     }
@@ -120,6 +121,11 @@ impl Lab {
                 for address in self.plan.loopbacks(name) {
                     writeln!(script, "address add {address} dev lo")?;
                 }
+                if topology.igp == Igp::Isis {
+                    for prefix in isis::null_routes(&self.plan, name) {
+                        writeln!(script, "route add blackhole {prefix}")?;
+                    }
+                }
             }
             node.tool("ip -batch -", &script)?;
             self.nodes.insert(name.clone(), node);
@@ -188,7 +194,7 @@ impl Lab {
             .collect()
     }
 
-    /// A router's OSPF ID.
+    /// A router's ID.
     pub fn router_id(&self, router: &str) -> Ipv4Addr {
         self.plan.router_id(router)
     }

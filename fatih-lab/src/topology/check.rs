@@ -1,11 +1,14 @@
 //! Finds a topology's mistakes before anything is built.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use fatih_text::{nearest, printable};
 
-use super::{Advertise, Host, Ip, Link, Topology};
+use super::{Advertise, Host, Igp, Ip, Link, Topology};
 
 /// With `to-` before it and a parallel link's `.2` after, a name must fit an interface's 15 bytes.
 const NODE_NAME_BYTES: usize = 10;
@@ -14,6 +17,8 @@ const LAB_NAME_BYTES: usize = 40;
 /// Each kind of part is numbered in one byte of an address, and a LAN's members share one byte.
 const MOST_PARTS: usize = 250;
 const MOST_ON_LAN: usize = 100;
+/// Under IS-IS each area has a block of addresses.
+const LAST_ISIS_AREA: u32 = 15;
 
 fn fits_name(character: char) -> bool {
     character.is_ascii_alphanumeric() || matches!(character, '-' | '_')
@@ -82,7 +87,7 @@ impl Topology {
                 distinct.max(hosts) <= MOST_ON_LAN,
                 "LAN {name} has over {MOST_ON_LAN} members"
             );
-            ensure!(lan.cost != Some(0), "LAN {name}: a cost is at least 1");
+            self.check_cost(lan.cost).with_context(|| format!("LAN {name}"))?;
             self.check_mtu(lan.mtu).with_context(|| format!("LAN {name}"))?;
         }
         let places: Vec<_> = (routers.iter().map(|router| router.name.as_str()))
@@ -92,6 +97,9 @@ impl Topology {
             self.check_host(host, &places).with_context(|| format!("host {}", host.name))?;
         }
         ensure!(self.areas.iter().all(|area| area.id != 0), "area 0 cannot be a stub or an NSSA");
+        if self.igp == Igp::Isis {
+            self.check_levels()?;
+        }
         self.check_connected(&routers.iter().map(|router| &router.name).collect::<Vec<_>>())
     }
 
@@ -103,7 +111,7 @@ impl Topology {
         let parallel =
             self.links.iter().filter(|other| link.ends.iter().all(|end| other.ends.contains(end)));
         ensure!(parallel.count() <= 9, "at most 9 links may be parallel");
-        ensure!(link.cost != Some(0) && link.cost_back != Some(0), "a cost is at least 1");
+        self.check_cost(link.cost).and(self.check_cost(link.cost_back))?;
         ensure!(
             !link.auto_cost || link.cost.or(link.cost_back).is_none(),
             "`auto-cost` excludes a cost"
@@ -133,6 +141,44 @@ impl Topology {
             ensure!(subnet.prefix_len() + 2 <= subnet.max_prefix_len(), "{subnet} is too small");
         }
         self.check_mtu(host.mtu)
+    }
+
+    fn check_cost(&self, cost: Option<u32>) -> Result<()> {
+        let most = if self.igp == Igp::Isis { 0xff_fffe } else { u16::MAX.into() };
+        ensure!(cost != Some(0), "a cost is at least 1");
+        ensure!(cost <= Some(most), "a cost is at most {most}");
+        Ok(())
+    }
+
+    fn check_levels(&self) -> Result<()> {
+        ensure!(self.areas.is_empty(), "IS-IS has no kinds of area; remove each [[area]]");
+        ensure!(
+            self.routers.iter().all(|router| router.ospf_instance.is_none()),
+            "IS-IS has no `ospf-instance`"
+        );
+        ensure!(
+            self.ip == Ip::V6 || self.links.iter().all(|link| !link.unnumbered),
+            "FRR's isisd cannot route IPv4 over an `unnumbered` link"
+        );
+        let groups = (self.links.iter().map(|link| (&link.ends, link.area)))
+            .chain(self.lans.iter().map(|lan| (&lan.routers, lan.area)));
+        let mut areas = BTreeMap::new();
+        for (routers, area) in groups.filter(|(_, area)| *area != 0) {
+            ensure!(area <= LAST_ISIS_AREA, "under IS-IS an `area` is at most {LAST_ISIS_AREA}");
+            for router in routers {
+                let first = *areas.entry(router).or_insert(area);
+                ensure!(
+                    first == area,
+                    "{router} is in areas {first} and {area}, but under IS-IS a router has one beside 0"
+                );
+            }
+        }
+        match self.hosts.iter().find(|host| host.area.is_some()) {
+            Some(host) => {
+                bail!("host {}: under IS-IS a subnet is in its router's `area`", host.name)
+            }
+            None => Ok(()),
+        }
     }
 
     fn check_mtu(&self, mtu: Option<u32>) -> Result<()> {
@@ -171,6 +217,7 @@ mod tests {
     #[test]
     fn each_mistake_is_refused_by_name() {
         let line = || Topology::line(3);
+        let isis = || line().igp(Igp::Isis);
         line().check().unwrap();
         for (topology, cause) in [
             (Topology::new(), "there is no router"),
@@ -184,6 +231,13 @@ mod tests {
             (line().config("k ="), "not valid TOML"),
             (line().ip(Ip::V6).link_with("r1", "r3", |l| l.mtu(1000)), "from 1280"),
             (line().host_with("h3", "r1", |h| h.subnet("fd00:9::/64")), "leaves out the family"),
+            (line().link_with("r1", "r3", |l| l.wide_metric(70_000)), "at most 65535"),
+            (isis().link_with("r1", "r3", |l| l.unnumbered()), "cannot route IPv4"),
+            (isis().link_with("r1", "r3", |l| l.area(16)), "at most 15"),
+            (
+                isis().lan_with("a", &["r1"], |l| l.area(1)).link_with("r1", "r3", |l| l.area(2)),
+                "areas 2 and 1",
+            ),
         ] {
             let error = format!("{:#}", topology.check().unwrap_err());
             assert!(error.contains(cause), "{error}");

@@ -16,16 +16,28 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Ip {
-    /// IPv4, with ospfd.
+    /// IPv4.
     #[default]
     V4,
-    /// IPv6, with ospf6d.
+    /// IPv6.
     V6,
     /// Both.
     Both,
 }
 
-/// How eagerly OSPF floods and computes.
+/// The routing protocol inside the lab.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Igp {
+    /// OSPFv2 for IPv4, and OSPFv3 for IPv6.
+    #[default]
+    Ospf,
+    /// IS-IS, with wide metrics. Area 0 is level 2, and each other area is at level 1.
+    Isis,
+}
+
+/// How eagerly the IGP floods and computes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Timers {
@@ -62,6 +74,7 @@ pub(crate) struct Area {
 pub struct Topology {
     pub(crate) name: Option<String>,
     pub(crate) ip: Ip,
+    pub(crate) igp: Igp,
     pub(crate) timers: Timers,
     pub(crate) agents: bool,
     pub(crate) start_agents: bool,
@@ -86,6 +99,7 @@ impl Default for Topology {
         Self {
             name: None,
             ip: Ip::V4,
+            igp: Igp::Ospf,
             timers: Timers::Fast,
             agents: true,
             start_agents: true,
@@ -142,7 +156,13 @@ impl Topology {
         self
     }
 
-    /// Chooses OSPF's timers.
+    /// Chooses the routing protocol.
+    pub fn igp(mut self, igp: Igp) -> Self {
+        self.igp = igp;
+        self
+    }
+
+    /// Chooses its timers.
     pub fn timers(mut self, timers: Timers) -> Self {
         self.timers = timers;
         self

@@ -22,7 +22,7 @@ impl Offload {
     pub const ALL: [Self; 3] = [Self::Tso, Self::Gso, Self::Gro];
 }
 
-/// How OSPF learns of a host's subnet.
+/// How the IGP learns of a host's subnet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Advertise {
@@ -139,7 +139,7 @@ impl Host {
         self
     }
 
-    /// Chooses how OSPF learns of its subnet.
+    /// Chooses how the IGP learns of its subnet.
     pub fn advertise(mut self, how: Advertise) -> Self {
         self.advertise = how;
         self
@@ -170,8 +170,8 @@ impl Host {
 #[must_use]
 pub struct Link {
     pub(crate) ends: Vec<String>,
-    pub(crate) cost: Option<u16>,
-    pub(crate) cost_back: Option<u16>,
+    pub(crate) cost: Option<u32>,
+    pub(crate) cost_back: Option<u32>,
     pub(crate) auto_cost: bool,
     pub(crate) area: u32,
     pub(crate) mtu: Option<u32>,
@@ -186,13 +186,19 @@ impl Link {
 
     /// Sets the cost, 10 by default, in both directions.
     pub fn cost(mut self, cost: u16) -> Self {
-        self.cost = Some(cost);
+        self.cost = Some(cost.into());
         self
     }
 
     /// Sets the cost from the second router to the first.
     pub fn cost_back(mut self, cost: u16) -> Self {
-        self.cost_back = Some(cost);
+        self.cost_back = Some(cost.into());
+        self
+    }
+
+    /// Sets a cost that may be too high for OSPF, in both directions.
+    pub fn wide_metric(mut self, metric: u32) -> Self {
+        self.cost = Some(metric);
         self
     }
 
@@ -234,7 +240,7 @@ impl Link {
 pub struct Lan {
     pub(crate) name: String,
     pub(crate) routers: Vec<String>,
-    pub(crate) cost: Option<u16>,
+    pub(crate) cost: Option<u32>,
     pub(crate) area: u32,
     pub(crate) mtu: Option<u32>,
 }
@@ -247,7 +253,7 @@ impl Lan {
 
     /// Sets every router's cost onto the LAN, 10 by default.
     pub fn cost(mut self, cost: u16) -> Self {
-        self.cost = Some(cost);
+        self.cost = Some(cost.into());
         self
     }
 

@@ -136,7 +136,7 @@ impl Draft {
         for ((from, to), weight) in weights.clone() {
             weights.entry((to, from)).or_insert(weight);
         }
-        let (scale, rounded) = scale(weights.values().copied());
+        let (scale, rounded) = crate::network::scale(weights.values().copied());
         let mut links = vec![Vec::new(); self.nodes.len()];
         for ((from, to), weight) in weights {
             links[from].push(Link { to, cost: ((weight * scale).round() as u16).max(1) });
@@ -159,13 +159,4 @@ impl Draft {
         };
         wanted.map(unique).collect()
     }
-}
-
-/// The factor that turns weights into OSPF's costs, and whether that takes rounding.
-fn scale(weights: impl Iterator<Item = f64> + Clone) -> (f64, bool) {
-    let most = f64::from(u16::MAX) / weights.clone().fold(0.0, f64::max);
-    let whole = |cost: f64| cost > 0.5 && (cost - cost.round()).abs() < 1e-6;
-    let powers = (0..=12).flat_map(|power| [10f64.powi(power), 10f64.powi(-power)]);
-    let mut exact = powers.filter(|&f| f <= most && weights.clone().all(|w| whole(w * f)));
-    exact.next().map_or((most, true), |factor| (factor, false))
 }

@@ -3,6 +3,7 @@
 
 mod filters;
 mod hosts;
+mod isis;
 mod ospf;
 mod overrides;
 mod random;

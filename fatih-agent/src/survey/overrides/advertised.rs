@@ -9,11 +9,14 @@ use std::{
 use fatih_core::{
     identity::RouterId,
     routing::{Routing, World},
-    topology::{Claim, Database, address, span},
+    topology::{Claim, Database, Family, address, span},
 };
 use ipnet::IpNet;
 
-use crate::kernel::fib::within;
+use crate::kernel::{
+    fib::within,
+    routes::{ISIS, OSPF},
+};
 
 /// How OSPF knows a prefix. One that it knows in both ways is internal.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,11 +31,19 @@ pub struct Advertised {
     plain: Arc<Routing>,
     prefixes: BTreeMap<IpNet, Origin>,
     lengths: BTreeSet<u8>,
+    /// The families that IS-IS routes.
+    in_isis: BTreeSet<Family>,
 }
 
 impl Advertised {
     pub fn none(router: RouterId) -> Self {
-        Self { router, plain: Arc::default(), prefixes: BTreeMap::new(), lengths: BTreeSet::new() }
+        Self {
+            router,
+            plain: Arc::default(),
+            prefixes: BTreeMap::new(),
+            lengths: BTreeSet::new(),
+            in_isis: BTreeSet::new(),
+        }
     }
 
     /// The prefixes of the router's `own` areas, routed as in `routing`.
@@ -46,8 +57,16 @@ impl Advertised {
             _ => routing.clone(),
         };
         let mut prefixes = BTreeMap::new();
-        for advert in own.values().flat_map(|area| area.adverts()) {
+        let adverts =
+            own.iter().flat_map(|(scope, area)| area.adverts().iter().map(move |one| (scope, one)));
+        for (scope, advert) in adverts {
             let (prefix, origin) = match advert.claim {
+                // IS-IS does not tell the two kinds apart, but nobody is attached to everything.
+                Claim::Stub { prefix, .. }
+                    if scope.level().is_some() && prefix.prefix_len() == 0 =>
+                {
+                    (prefix, Origin::External)
+                }
                 Claim::Stub { prefix, .. }
                 | Claim::LanPrefix { prefix, .. }
                 | Claim::Summary { prefix, .. } => (prefix, Origin::Internal),
@@ -57,7 +76,14 @@ impl Advertised {
             let known = prefixes.entry(prefix).or_insert(origin);
             *known = origin.min(*known);
         }
-        Self { router, plain, lengths: prefixes.keys().map(IpNet::prefix_len).collect(), prefixes }
+        let in_isis = own.keys().filter(|scope| scope.level().is_some()).map(|scope| scope.family);
+        let lengths = prefixes.keys().map(IpNet::prefix_len).collect();
+        Self { router, plain, prefixes, lengths, in_isis: in_isis.collect() }
+    }
+
+    /// How the kernel marks the IGP's own route to a prefix.
+    pub fn protocol(&self, prefix: IpNet) -> u8 {
+        if self.in_isis.contains(&Family::of(prefix.addr())) { ISIS } else { OSPF }
     }
 
     /// All the areas that the routes follow from.
@@ -67,7 +93,9 @@ impl Advertised {
 
     /// The prefixes that have come or gone since `earlier`, or lead elsewhere now.
     pub fn changed_since(&self, earlier: &Self) -> BTreeSet<IpNet> {
-        let known = |all: &Self, prefix| (all.prefixes.get(&prefix).copied(), all.expected(prefix));
+        let known = |all: &Self, prefix| {
+            (all.prefixes.get(&prefix).copied(), all.expected(prefix), all.protocol(prefix))
+        };
         let all = self.prefixes.keys().chain(earlier.prefixes.keys()).copied();
         all.filter(|&prefix| known(self, prefix) != known(earlier, prefix)).collect()
     }

@@ -9,7 +9,7 @@ use super::advertised::{Advertised, Origin};
 use crate::{
     kernel::{
         fib::Fib,
-        routes::{BGP, LOCAL, MAIN, OSPF, Route},
+        routes::{BGP, LOCAL, MAIN, Route},
     },
     survey::Surroundings,
 };
@@ -40,17 +40,18 @@ pub fn outwards(prefix: IpNet) -> impl Iterator<Item = IpNet> {
 impl Comparison<'_> {
     /// What is to be said of a prefix, unless OSPF routes it as expected or nobody knows of it.
     pub fn examine(&self, prefix: IpNet) -> Option<(Kind, Override)> {
-        let exact = self.route(prefix);
+        let (exact, igp) = (self.route(prefix), self.advertised.protocol(prefix));
         if link_scoped(&prefix) || exact.is_none() && !self.advertised.contains(prefix) {
             return None;
         }
         let Some(expected) = self.advertised.expected(prefix) else {
             // BGP's routes are too many, and change too often.
-            let own = exact.filter(|route| ![OSPF, BGP].contains(&route.protocol))?;
+            let own = exact.filter(|route| ![igp, BGP].contains(&route.protocol))?;
             let found = self.describe(prefix, Some(&own));
             return found.exits.then_some((Kind::Dormant, found));
         };
-        let protocol = exact.as_ref().map(|route| route.protocol);
+        let absent = exact.is_none();
+        let source = exact.as_ref().map(|route| route.protocol).filter(|&protocol| protocol != igp);
         let route = exact.or_else(|| outwards(prefix).find_map(|wider| self.route(wider)));
         let found = self.describe(prefix, route.as_ref());
         let direct = route.is_none_or(|route| route.hops.iter().all(|hop| hop.gateway.is_none()));
@@ -58,11 +59,9 @@ impl Comparison<'_> {
             true => direct || found.next.is_empty(),
             false => !found.exits && found.next.iter().all(|next| expected.contains(next)),
         };
-        let kind = match (agrees, protocol) {
-            (true, None | Some(OSPF)) => return None,
-            (false, None | Some(OSPF)) => {
-                Kind::Deviation { missing: found.exits && protocol.is_none() }
-            }
+        let kind = match (agrees, source) {
+            (true, None) => return None,
+            (false, None) => Kind::Deviation { missing: found.exits && absent },
             (false, Some(_)) => Kind::Override,
             (true, Some(protocol)) => {
                 // It would be an override if OSPF had another exit for the prefix.

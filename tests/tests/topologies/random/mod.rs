@@ -80,19 +80,35 @@ fn each_seed(usual: Range<u64>, test: fn(u64) -> Result<()>) -> Result<()> {
     seeds.try_for_each(|seed| test(seed).with_context(|| format!("seed {seed}")))
 }
 
+fn routes_agree(seed: u64, shape: Shape) -> Result<()> {
+    let (lab, mut last) = (network::start(seed, shape)?, Ok(0));
+    if shape == Shape::Levels {
+        lab.wait_until("the overload bit to spread", PATIENCE, || {
+            let all = database(&lab).unwrap_or_default();
+            Ok(all
+                .values()
+                .flat_map(|area| area.adverts())
+                .any(|one| *one == Advert::no_transit(one.author)))
+        })?;
+    }
+    // A border router translates an NSSA's routes some seconds after all else is still.
+    _ = lab.wait_until("the routes to agree", PATIENCE, || {
+        last = compare(&lab);
+        Ok(last.is_ok())
+    });
+    let compared = last?;
+    ensure!(compared > 100, "there are only {compared} routes");
+    Ok(())
+}
+
 #[test]
 fn in_plain_networks_the_database_alone_gives_every_route() -> Result<()> {
-    each_seed(1..5, |seed| {
-        let (lab, mut last) = (network::start(seed, Shape::Plain)?, Ok(0));
-        // A border router translates an NSSA's routes some seconds after all else is still.
-        _ = lab.wait_until("the routes to agree", PATIENCE, || {
-            last = compare(&lab);
-            Ok(last.is_ok())
-        });
-        let compared = last?;
-        ensure!(compared > 100, "there are only {compared} routes");
-        Ok(())
-    })
+    each_seed(1..5, |seed| routes_agree(seed, Shape::Plain))
+}
+
+#[test]
+fn under_isis_the_database_alone_gives_every_route() -> Result<()> {
+    each_seed(1..4, |seed| routes_agree(seed, Shape::Levels))
 }
 
 /// The agents must state where FRR departs from the RFCs.

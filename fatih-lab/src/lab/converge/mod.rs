@@ -1,4 +1,7 @@
-//! Tells when OSPF has converged: adjacencies full, databases equal and still, routes in.
+//! Tells when the IGP has converged: adjacencies up, databases equal and still, routes in.
+
+mod isis;
+mod ospf;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,20 +16,21 @@ use serde_json::Value;
 
 use super::Lab;
 use crate::{
-    Advertise, Timers,
-    frr::config::{Dialect, OSPF2, OSPF3},
+    Advertise, Igp, Timers,
+    frr::{
+        self,
+        ospf::{Dialect, OSPF2, OSPF3},
+    },
     plan::{Medium, Network, Port},
     process::poll,
 };
 
 const LIMIT: Duration = Duration::from_secs(90);
-/// The age at which an advertisement is withdrawn, though it may linger in a database.
-const MAX_AGE: u64 = 3600;
 
 /// What one daemon knows, and what its kernel does.
 #[derive(PartialEq)]
 struct View {
-    /// The interface and ID of each neighbour in the state Full.
+    /// The interface and ID of each neighbour that is fully adjacent.
     full: BTreeSet<(String, String)>,
     /// The advertisements of each area.
     areas: BTreeMap<Ipv4Addr, BTreeSet<String>>,
@@ -38,7 +42,7 @@ struct View {
 type Views<'a> = BTreeMap<&'a str, View>;
 
 impl Lab {
-    /// Waits until OSPF has converged over the links that are up and the daemons that are running.
+    /// Waits until the IGP has converged over the links that are up and the daemons that are running.
     pub fn wait_converged(&self) -> Result<()> {
         // Longer than FRR may sit on a change: 1 s for external routes, 5 s between advertisements.
         let quiet = Duration::from_millis(match self.plan.topology.timers {
@@ -59,7 +63,7 @@ impl Lab {
         })?;
         converged.with_context(|| {
             let routes: String = self.routers().map(|router| self.routing_of(router)).collect();
-            format!("OSPF did not converge within {LIMIT:?}: {obstacle}\n{routes}")
+            format!("the IGP did not converge within {LIMIT:?}: {obstacle}\n{routes}")
         })
     }
 
@@ -68,7 +72,11 @@ impl Lab {
         let frr = self.frr(router);
         let mut commands = vec!["show interface brief".to_owned()];
         for Dialect { ip, ospf, .. } in self.plan.carried(OSPF2, OSPF3) {
-            commands.extend([format!("show {ip} {ospf} route"), format!("show {ip} route")]);
+            commands.push(match self.plan.topology.igp {
+                Igp::Ospf => format!("show {ip} {ospf} route"),
+                Igp::Isis => "show isis database detail".into(),
+            });
+            commands.push(format!("show {ip} route"));
         }
         let shown = frr.vtysh(&commands.join("\n")).unwrap_or_else(|error| format!("{error:#}"));
         let log = std::fs::read_to_string(frr.vty_dir().join("zebra.log")).unwrap_or_default();
@@ -78,7 +86,9 @@ impl Lab {
     /// Every running daemon's view, or an error that says what is not settled yet.
     fn settled_views(&self, dialect: &Dialect) -> Result<Views<'_>> {
         let mut views = Views::new();
-        for router in self.routers().filter(|router| self.frr(router).is_running(dialect.daemon)) {
+        for router in
+            self.routers().filter(|router| self.frr(router).is_running(self.daemon(dialect)))
+        {
             views.insert(router, self.view(router, dialect)?);
         }
         let mut whole = true;
@@ -88,7 +98,7 @@ impl Lab {
                 .filter(|(port, view)| view.interfaces_up.contains(&port.interface))
                 .collect();
             whole &= live.len() == network.routers().count();
-            self.check_adjacent(network, &live).context(dialect.daemon)?;
+            self.check_adjacent(network, &live).context(self.daemon(dialect))?;
         }
         // With a part missing, a missing route may be right, and stillness has to do.
         if whole {
@@ -124,6 +134,12 @@ impl Lab {
         Ok(())
     }
 
+    fn is_summed_up(&self, network: &Network) -> bool {
+        let aggregates = self.plan.aggregates(network.area);
+        let mut addresses = network.ports.iter().flat_map(|port| &port.addresses);
+        network.area == 0 || addresses.all(|own| aggregates.iter().any(|wide| wide.contains(own)))
+    }
+
     fn is_stubby(&self, network: &Network) -> bool {
         self.plan.topology.areas.iter().any(|area| area.id == network.area)
     }
@@ -139,6 +155,8 @@ impl Lab {
         let hears_external = (self.plan.ports_of(router))
             .any(|(network, _)| network.medium != Medium::Access && !self.is_stubby(network));
         let advertised = self.plan.networks.iter().filter(|network| match network.advertise {
+            // IS-IS's levels hear nothing of each other but a default route and the aggregates.
+            _ if self.plan.topology.igp == Igp::Isis && !self.is_summed_up(network) => false,
             Advertise::Internal => true,
             Advertise::None => false,
             _ => hears_external,
@@ -152,10 +170,12 @@ impl Lab {
         Ok(())
     }
 
+    fn daemon(&self, dialect: &Dialect) -> &'static str {
+        if self.plan.topology.igp == Igp::Isis { frr::isis::DAEMON } else { dialect.daemon }
+    }
+
     fn view(&self, router: &str, dialect: &Dialect) -> Result<View> {
-        let Dialect { daemon, ip, ospf, ipv6 } = *dialect;
-        let show = |what| self.frr(router).json(daemon, &format!("show {ip} {ospf} {what} json"));
-        let (neighbours, database) = (show("neighbor")?, show("database")?);
+        let ipv6 = dialect.ipv6;
         let node = self.node(router);
         let routes = node.tool(if ipv6 { "ip -6 -json route" } else { "ip -4 -json route" }, "")?;
         let interfaces = node.enter(|| {
@@ -170,74 +190,14 @@ impl Lab {
             routes: serde_json::from_str(&routes)?,
             interfaces_up: interfaces,
         };
-        if ipv6 {
-            view.read_ospf3(&neighbours, &database)
-        } else {
-            view.read_ospf2(&neighbours, &database)
-        }?;
+        match self.plan.topology.igp {
+            Igp::Ospf => view.read_ospf(self.frr(router), dialect)?,
+            Igp::Isis => view.read_isis(self, router)?,
+        }
         Ok(view)
     }
 }
 
-impl View {
-    fn read_ospf2(&mut self, neighbours: &Value, database: &Value) -> Result<()> {
-        for (id, adjacencies) in entries(&neighbours["neighbors"]) {
-            for adjacency in items(adjacencies).filter(|adjacency| adjacency["converged"] == "Full")
-            {
-                let interface = text(&adjacency["ifaceName"]).split(':').next().unwrap_or_default();
-                self.full.insert((interface.into(), id.clone()));
-            }
-        }
-        let names = |list| {
-            advertisements(
-                list,
-                "lsaAge",
-                &["lsId", "advertisedRouter", "sequenceNumber", "checksum"],
-            )
-        };
-        for (area, lists) in entries(&database["areas"]) {
-            let all = entries(lists).flat_map(|(_, list)| names(list));
-            self.areas.insert(area.parse()?, all.collect());
-        }
-        self.external = names(&database["asExternalLinkStates"]);
-        Ok(())
-    }
-
-    fn read_ospf3(&mut self, neighbours: &Value, database: &Value) -> Result<()> {
-        for neighbour in
-            items(&neighbours["neighbors"]).filter(|neighbour| neighbour["state"] == "Full")
-        {
-            self.full.insert((
-                text(&neighbour["interfaceName"]).into(),
-                text(&neighbour["neighborId"]).into(),
-            ));
-        }
-        let names = |list| advertisements(list, "age", &["type", "lsId", "advRouter", "seqNum"]);
-        for area in items(&database["areaScopedLinkStateDb"]) {
-            let id = text(&area["areaId"]);
-            self.areas
-                .insert(id.parse().or(id.parse::<u32>().map(Ipv4Addr::from))?, names(&area["lsa"]));
-        }
-        self.external = names(&database["asScopedLinkStateDb"][0]["lsa"]);
-        Ok(())
-    }
-}
-
-/// The identifying `fields` of each advertisement in force.
-fn advertisements(list: &Value, age: &str, fields: &[&str]) -> BTreeSet<String> {
-    (items(list).filter(|lsa| lsa[age].as_u64() < Some(MAX_AGE)))
-        .map(|lsa| fields.iter().map(|field| format!("{} ", lsa[field])).collect())
-        .collect()
-}
-
 fn items(array: &Value) -> impl Iterator<Item = &Value> {
     array.as_array().into_iter().flatten()
-}
-
-fn entries(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
-    object.as_object().into_iter().flatten()
-}
-
-fn text(string: &Value) -> &str {
-    string.as_str().unwrap_or_default()
 }

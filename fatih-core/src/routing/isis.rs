@@ -1,0 +1,129 @@
+//! IS-IS's route calculation (ISO 10589 and RFC 1195) as FRR does it, for every router at once.
+
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::{
+    Hop, Node, Nodes, Routing,
+    graph::{Exit, Graph, keep_best},
+};
+use crate::types::{Area, Family, Level, Reach, Scope, everything, passed_on};
+
+/// A prefix with a higher metric is left out (RFC 5305, section 4).
+const LONGEST_PATH: u32 = 0xfe00_0000;
+
+/// Everything that is advertised for one prefix.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Origins {
+    exits: SmallVec<[Exit; 2]>,
+    /// Those of their routers that only pass it on from one level to the other.
+    passing: Nodes,
+    /// For a default route, the routers that set the attached bit.
+    borders: Vec<Exit>,
+}
+
+impl Origins {
+    /// The routers at which traffic to the prefix leaves the network, or is delivered.
+    pub fn ends(&self) -> impl Iterator<Item = Node> {
+        self.exits.iter().map(|exit| exit.node).filter(|node| !self.passing.contains(node))
+    }
+
+    /// Where traffic from the prefix enters the network, as far as the database shows.
+    pub fn entries(&self) -> impl Iterator<Item = Node> {
+        let borders = if self.ends().next().is_none() { &self.borders[..] } else { &[] };
+        self.ends().chain(borders.iter().map(|exit| exit.node))
+    }
+}
+
+/// The graphs of all level-1 areas and of level 2.
+pub(super) struct Levels {
+    pub graphs: Vec<Graph>,
+}
+
+impl Levels {
+    pub fn new(routing: &Routing) -> Self {
+        let levels = routing.world.database.iter().filter(|(scope, _)| scope.level().is_some());
+        Self { graphs: levels.map(|(&scope, area)| graph(routing, scope, area)).collect() }
+    }
+
+    /// Gathers what is advertised for each prefix.
+    pub fn origins(&self, routing: &Routing) -> FxHashMap<IpNet, Origins> {
+        let mut origins = FxHashMap::<IpNet, Origins>::default();
+        for (graph, Graph { scope, .. }) in (0..).zip(&self.graphs) {
+            for (author, reach) in routing.world.database[scope].reaches() {
+                let Some(node) = routing.node(author) else { continue };
+                match reach {
+                    Reach::Prefix { prefix, metric: cost @ ..=LONGEST_PATH }
+                        if Family::of(prefix.addr()) == scope.family =>
+                    {
+                        let exits = &mut origins.entry(prefix.trunc()).or_default().exits;
+                        exits.push(Exit { graph, node, cost });
+                    }
+                    Reach::Attached if scope.level() == Some(Level::One) => {
+                        let borders =
+                            &mut origins.entry(everything(scope.family)).or_default().borders;
+                        borders.push(Exit { graph, node, cost: 0 });
+                    }
+                    _ => {}
+                }
+            }
+        }
+        for (router, prefix) in passed_on(&routing.world.database) {
+            origins.entry(prefix).and_modify(|known| known.passing.extend(routing.node(router)));
+        }
+        origins.values_mut().for_each(|known| Exit::simplify(&mut known.exits));
+        origins
+    }
+
+    /// A router's route to a prefix, if it has one. Level 1 wins over level 2 at any metric.
+    pub fn route(&self, node: Node, family: Family, origins: &Origins) -> Option<Hop> {
+        if origins.ends().any(|end| end == node) {
+            return Some(Hop::HERE);
+        }
+        let is_border = origins.borders.iter().any(|exit| exit.node == node);
+        let by_attached_bit = || {
+            let mut level_2 = self.graphs.iter().filter(|g| g.scope == Scope::level_2(family));
+            let sees_further = is_border || level_2.any(|g| !g.links[usize::from(node)].is_empty());
+            if sees_further { None } else { self.nearest(node, &origins.borders, Level::One) }
+        };
+        // The level at which it passes a prefix on is not the one that it has it from.
+        let advertised = |level| {
+            let own = |exit: &Exit| exit.node == node && self.level(exit) == Some(level);
+            if origins.exits.iter().any(own) {
+                None
+            } else {
+                self.nearest(node, &origins.exits, level)
+            }
+        };
+        (advertised(Level::One).or_else(by_attached_bit).or_else(|| advertised(Level::Two)))
+            // It leads to a level 2 that is unknown here, or has no way on.
+            .or_else(|| is_border.then_some(Hop::HERE))
+    }
+
+    fn level(&self, exit: &Exit) -> Option<Level> {
+        self.graphs[usize::from(exit.graph)].scope.level()
+    }
+
+    fn nearest(&self, node: Node, exits: &[Exit], level: Level) -> Option<Hop> {
+        let mut best = None;
+        for exit in exits.iter().filter(|exit| self.level(exit) == Some(level)) {
+            let graph = &self.graphs[usize::from(exit.graph)];
+            if let Some(cost) = graph.cost(node, exit) {
+                keep_best(&mut best, cost, graph.towards(node, exit));
+            }
+        }
+        best.map(|(_, hop)| hop)
+    }
+}
+
+fn graph(routing: &Routing, scope: Scope, area: &Area) -> Graph {
+    let (adjacencies, routers) = (area.adjacencies(), &routing.routers);
+    let links = routers.iter().map(|router| {
+        let own = adjacencies.links.get(router).into_iter().flatten();
+        own.filter_map(|&(to, metric)| Some((routing.node(to)?, metric.max(1), false))).collect()
+    });
+    let member = Vec::from_iter(routers.iter().map(|one| adjacencies.links.contains_key(one)));
+    let overloaded = routers.iter().map(|one| adjacencies.overloaded.contains(one)).collect();
+    Graph::new(scope, links.collect(), &member, overloaded)
+}
