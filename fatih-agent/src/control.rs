@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{ErrorKind, Read, Write},
+    net::IpAddr,
     os::unix::{
         fs::{FileTypeExt, PermissionsExt},
         net,
@@ -30,8 +31,13 @@ pub enum Request {
     Status,
     /// What the page shows.
     View,
-    /// All that the routers do beyond OSPF.
+    /// All that the routers do beyond the IGP.
     Policy,
+    /// What watches some traffic.
+    Explain {
+        source: IpAddr,
+        destination: IpAddr,
+    },
     /// Ends one suspicion, or all of this router's.
     Clear {
         id: Option<u32>,

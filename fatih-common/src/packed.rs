@@ -1,7 +1,7 @@
 //! What lies in a table's words. Each kind has a function that packs it, for the agent, and a
 //! struct that unpacks it, for the kernel programs.
 
-/// The classes of a range of addresses. Zero means that OSPF has no route.
+/// The classes of a range of addresses. Zero means that the IGP has no route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Classes {

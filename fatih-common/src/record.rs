@@ -49,6 +49,8 @@ impl Record {
     pub const OPAQUE: u8 = 8;
     /// Its TCP, UDP, ICMP or SCTP checksum is wrong, and no offload is going to fill it in.
     pub const BAD_CHECKSUM: u8 = 16;
+    /// A tunnel's packet whose inner headers were read, so that no offload changes its fingerprint.
+    pub const OPENED: u8 = 32;
 }
 
 /// The header fields that routers may be allowed to rewrite, which fingerprints leave out.

@@ -23,9 +23,12 @@ pub struct Slot {
 }
 
 impl Slot {
-    /// A bit of `keys`. The slot is a meter: it only counts the packets that reach it, and has no
-    /// say in their coverage. It comes after the segments of its link.
+    /// As all of `keys`, says that the slot is a meter: it only counts the packets that reach it,
+    /// and has no say in their coverage. It comes after the segments of its link.
     pub const METER: u16 = 1 << 15;
+    /// Beside a key, the same bit says that tunnelled packets are fingerprinted by their inner
+    /// headers. Both ends of a segment must agree on that.
+    pub const OPENS_TUNNELS: u16 = Self::METER;
 
     /// The bits of `keys` that say where the sample begins, and whether the next is recorded too.
     const START: u16 = 0xfff << 3;
@@ -108,11 +111,11 @@ pub enum Coverage {
     Unjudged,
     /// A router at the far end has no agent.
     NoAgent,
-    /// A route outside OSPF may take it out of the network on the way.
+    /// A route outside the IGP may take it out of the network on the way.
     Override,
-    /// OSPF has no route to its destination.
+    /// The IGP has no route to its destination.
     NoRoute,
-    /// OSPF has no route to its source.
+    /// The IGP has no route to its source.
     UnknownSource,
     /// Its source is not expected on this link.
     Stray,
@@ -136,6 +139,8 @@ pub const COVERAGES: usize = 16;
 /// The coverage counter of offloaded buffers that cannot be split into wire packets, and so are not
 /// compared. It is no [`Coverage`].
 pub const UNSPLIT: usize = 14;
+/// The same for packets that leave under an MPLS label.
+pub const LABELLED: usize = 15;
 
 impl Coverage {
     /// Every reason why a packet bound for a distant router is not watched, with its name.

@@ -120,12 +120,12 @@ impl Node {
         node
     }
 
-    /// Takes this router's link-state database, or nothing while its OSPF is down.
+    /// Takes this router's link-state database, or nothing while its IGP is down.
     pub fn handle_database(&mut self, database: Option<Database>) {
         self.topology.handle_database(database);
     }
 
-    /// Takes what this router has to state. The node fills in its areas and whether OSPF runs.
+    /// Takes what this router has to state. The node fills in its areas and whether the IGP runs.
     pub fn handle_statement(&mut self, statement: Statement) {
         self.topology.handle_own_statement(statement);
     }

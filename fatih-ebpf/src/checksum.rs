@@ -6,7 +6,7 @@
 use fatih_common::record::Record;
 
 use crate::{
-    headers::{ICMP, ICMP_V6, SCTP, TCP, UDP},
+    headers::{GRE, ICMP, ICMP_V6, IPV4_IN_IP, IPV6_IN_IP, SCTP, TCP, UDP},
     hook::{Hook, opaque},
     maps::{self, local},
     offload::{self, Checksum},
@@ -18,13 +18,13 @@ use crate::{
 const HEADER: usize = 64;
 
 #[inline(always)]
-fn is_v6(scratch: &Scratch) -> bool {
+pub fn is_v6(scratch: &Scratch) -> bool {
     scratch.frame.ip.get::<u8>(0) >> 4 == 6
 }
 
 /// The sum of the pseudo-header, for this many bytes from the transport header on.
 #[inline(never)]
-fn pseudo_header(scratch: &Scratch, len: u32) -> u64 {
+pub fn pseudo_header(scratch: &Scratch, len: u32) -> u64 {
     let word = |at: usize| u64::from(scratch.frame.ip.get::<u32>(at));
     let address = |at: usize| word(at) + word(at + 4) + word(at + 8) + word(at + 12);
     let to = in_block(scratch.final_destination);
@@ -34,7 +34,7 @@ fn pseudo_header(scratch: &Scratch, len: u32) -> u64 {
 
 /// Whether an offload will make the right checksum from a field that holds `seed`.
 #[inline(always)]
-fn is_seed(seed: u16, pseudo_header: u64) -> bool {
+pub fn is_seed(seed: u16, pseudo_header: u64) -> bool {
     sum::fold(pseudo_header) % 0xffff == u64::from(seed) % 0xffff
 }
 
@@ -50,7 +50,7 @@ pub fn may_be_offloaded(scratch: &Scratch) -> bool {
             is_seed(field, pseudo_header(scratch, len))
         }
         // A tunnel on any port may have a checksum that comes right only with the inner one.
-        UDP | SCTP => true,
+        UDP | SCTP | IPV4_IN_IP | IPV6_IN_IP | GRE => true,
         _ => false,
     }
 }

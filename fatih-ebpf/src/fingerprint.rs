@@ -13,11 +13,10 @@ use fatih_common::{
 
 use crate::{
     checksum,
-    headers::TCP,
     hook::{Hook, Stages, opaque, repeat},
     left_out::{self, note},
     maps,
-    scratch::{CHUNK, Method, Scratch, in_block},
+    scratch::{CHUNK, Method, Opening, Scratch, in_block},
     sum,
 };
 
@@ -87,11 +86,11 @@ fn draw_flow(scratch: &Scratch, payload_len: u32, slot: &Slot) -> u64 {
 
 extern "C" fn next_wire_packet<H: Stages>(_: u32, job: &mut Job<H>) -> i64 {
     let scratch = &mut *job.scratch;
-    let tcp = scratch.record.protocol == TCP && scratch.header_len != scratch.transport;
     if scratch.first >= scratch.packets {
         return 1;
     }
-    if tcp
+    if scratch.is_tcp != 0
+        && scratch.tunnel.opening != Opening::Each as u32
         && job.slot.level >= 2
         && scratch.packets - scratch.first > 2
         && leap(scratch, job.slot) != 0
@@ -100,11 +99,16 @@ extern "C" fn next_wire_packet<H: Stages>(_: u32, job: &mut Job<H>) -> i64 {
     }
     let index = scratch.first;
     scratch.first += 1;
-    let skipped = index.wrapping_mul(scratch.stride);
-    let payload_len = (scratch.len - scratch.header_len).wrapping_sub(skipped).min(scratch.stride);
-    scratch.payload_at = scratch.start + scratch.header_len + skipped;
-    scratch.payload_len = payload_len;
+    let mut skipped = index.wrapping_mul(scratch.stride);
+    let headers = scratch.header_len + scratch.tunnel.skip;
+    scratch.payload_at = scratch.start + headers + skipped;
+    scratch.payload_len = (scratch.len - headers).wrapping_sub(skipped).min(scratch.stride);
     scratch.failed = 0;
+    if scratch.tunnel.opening == Opening::Each as u32 {
+        job.hook.open();
+        skipped = 0;
+    }
+    let (tcp, payload_len) = (scratch.is_tcp != 0, scratch.payload_len);
 
     let (key, sequence) =
         (&job.slot.sample, if tcp { scratch.sequence.wrapping_add(skipped) } else { 0 });
@@ -124,17 +128,23 @@ extern "C" fn next_wire_packet<H: Stages>(_: u32, job: &mut Job<H>) -> i64 {
     }
 
     scratch.record.draw = draw;
-    scratch.record.len = (scratch.header_len + payload_len) as u16;
+    scratch.record.len = (scratch.header_len + scratch.tunnel.len + payload_len) as u16;
     // Segmentation counts the IPv4 ID up. IPv6 has none.
     let id = if scratch.record.source[0] == 0 { scratch.id.wrapping_add(index) } else { 0 };
     scratch.record.tag = if tcp { sequence } else { id } as u16;
-    let fin = scratch.fin != 0 && index.wrapping_add(1) == scratch.packets;
+    let last =
+        index.wrapping_add(1) == scratch.packets || scratch.tunnel.opening == Opening::Each as u32;
+    let fin = scratch.fin != 0 && last;
     let trailer = hash::trailer(sequence, payload_len, scratch.final_ttl as u8, fin);
     // The payload is there already if the draw read all of it.
     scratch.payload_copied = u32::from(!tcp && payload_len <= GROUP as u32);
     // One verdict holds for all of a buffer's packets and slots.
     if scratch.check.method == Method::NotBegun as u32 {
-        job.hook.check();
+        if scratch.tunnel.len == 0 {
+            job.hook.check()
+        } else {
+            job.hook.seal()
+        };
     }
     job.scratch.record.fingerprint[0] =
         if job.slot.uses_key(0) { fingerprint(job, 0, trailer) } else { 0 };
@@ -156,6 +166,10 @@ fn fingerprint<H: Hook>(job: &mut Job<H>, epoch: usize, trailer: u64) -> u64 {
     let mut sip = Sip::new(key.prf);
     sip.absorb(compress(scratch.frame.ip.0.as_ptr(), in_block(scratch.header_len), key));
     scratch.sip = sip;
+    if scratch.tunnel.len != 0 {
+        let inner = compress(scratch.tunnel.headers.0.as_ptr(), in_block(scratch.tunnel.len), key);
+        scratch.sip.absorb(inner);
+    }
     scratch.epoch = epoch as u32;
     if scratch.payload_copied == 0 {
         repeat(scratch.payload_len.div_ceil(BLOCK as u32), block::<H>, job);

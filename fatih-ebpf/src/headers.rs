@@ -8,11 +8,12 @@ use fatih_common::{
 use crate::{
     hook::repeat,
     options::{self, Family},
-    scratch::{Scratch, in_block},
+    scratch::{Headers, Opening, Scratch, in_block},
 };
 
 pub const IPV4: u16 = 0x0800;
 pub const IPV6: u16 = 0x86dd;
+pub const MPLS: u16 = 0x8847;
 pub const VLAN: u16 = 0x8100;
 pub const OUTER_VLAN: u16 = 0x88a8;
 pub const TCP: u8 = 6;
@@ -20,6 +21,11 @@ pub const UDP: u8 = 17;
 pub const SCTP: u8 = 132;
 pub const ICMP: u8 = 1;
 pub const ICMP_V6: u8 = 58;
+pub const IPV4_IN_IP: u8 = 4;
+pub const IPV6_IN_IP: u8 = 41;
+pub const GRE: u8 = 47;
+pub const GENEVE: u16 = 6081;
+pub const FIN: u16 = 0x01;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
@@ -147,24 +153,38 @@ pub fn transport(scratch: &mut Scratch, stride: u32, stated_packets: u32) -> u32
     scratch.transport = scratch.header_len;
     scratch.record.ports = [0; 2];
     scratch.sequence = 0;
-    scratch.fin = 0;
+    (scratch.is_tcp, scratch.fin) = (0, 0);
+    (scratch.tunnel.opening, scratch.tunnel.skip, scratch.tunnel.len) =
+        (Opening::Shut as u32, 0, 0);
     let splits = scratch.record.flags & Record::FRAGMENT == 0 && ports(scratch, stride != 0);
     scratch.frame.ip.pad(in_block(scratch.header_len));
+    split(scratch, 0, stride, (!splits).then_some(stated_packets));
+    0
+}
 
-    let payload = scratch.len - scratch.header_len;
+/// Works out the wire packets, each of which repeats `skip` more bytes of headers. A buffer that
+/// cannot be split is taken to hold as many as it says that it has, `unsplit`.
+#[inline(always)]
+pub fn split(scratch: &mut Scratch, skip: u32, stride: u32, unsplit: Option<u32>) {
+    let payload = scratch.len - scratch.header_len - skip;
     scratch.stride = payload;
     scratch.packets = 1;
     if stride == 0 {
-        return 0;
+        return;
     }
-    if !splits {
+    if let Some(stated_packets) = unsplit {
         scratch.record.flags |= Record::OPAQUE;
         scratch.packets = stated_packets.max(1);
     } else if payload > stride {
         scratch.stride = stride;
         scratch.packets = payload.div_ceil(stride);
     }
-    0
+}
+
+/// Whether this is VXLAN's port, its port on Linux, or Geneve's.
+#[inline(always)]
+pub fn is_tunnel_port(port: u16) -> bool {
+    matches!(port, 4789 | 8472 | GENEVE)
 }
 
 /// Gives whether an offloaded buffer with this header splits in the plain way.
@@ -193,8 +213,7 @@ fn ports(scratch: &mut Scratch, offloaded: bool) -> bool {
             let error = if offloaded { 0 } else { ip.be16(at + 4).wrapping_sub(present as u16) };
             ip.set(at + 4, error.to_be());
             ip.set(at + 6, 0u16); // checksum
-            // VXLAN, its port on Linux, and Geneve.
-            let tunnel = matches!(ports[1], 4789 | 8472 | 6081);
+            let tunnel = is_tunnel_port(ports[1]);
             if tunnel {
                 record.flags |= Record::TUNNEL;
             }
@@ -206,8 +225,7 @@ fn ports(scratch: &mut Scratch, offloaded: bool) -> bool {
             ip.set(at + 8, 0u32); // checksum
             false
         }
-        // IPv4, IPv6 and GRE inside.
-        4 | 41 | 47 => {
+        IPV4_IN_IP | IPV6_IN_IP | GRE => {
             record.flags |= Record::TUNNEL;
             false
         }
@@ -217,29 +235,37 @@ fn ports(scratch: &mut Scratch, offloaded: bool) -> bool {
 
 #[inline(always)]
 fn tcp(scratch: &mut Scratch, at: usize, len: u32) {
-    const FIN: u16 = 0x01;
     const SYN: u16 = 0x02;
-    const PSH: u16 = 0x08;
     const ACK: u16 = 0x10;
-    const URG: u16 = 0x20;
-    const ECN: u16 = 0x1c0;
 
     let ip = &mut scratch.frame.ip;
     let flags = ip.be16(at + 12);
+    scratch.is_tcp = 1;
     scratch.sequence = u32::from_be(ip.get(at + 4));
     scratch.acknowledged = u32::from_be(ip.get(at + 8));
     scratch.fin = (flags & FIN).into();
-    ip.set(at + 4, 0u32);
-    ip.set(at + 12, (flags & !(FIN | PSH | ECN)).to_be());
-    ip.set(at + 16, 0u16); // checksum
-    if flags & URG == 0 {
-        // GRO merges packets without comparing an unused urgent pointer.
-        ip.set(at + 18, 0u16);
-    }
+    blank_tcp(ip, at);
     if flags & SYN != 0 {
         if flags & ACK == 0 {
             scratch.record.flags |= Record::SYN;
         }
         options::blank(scratch, Family::TcpSyn, scratch.transport + 20, len - 20);
+    }
+}
+
+/// Blanks what differs between the TCP headers of a buffer and of its wire packets.
+#[inline(always)]
+pub fn blank_tcp(headers: &mut Headers, at: usize) {
+    const PSH: u16 = 0x08;
+    const URG: u16 = 0x20;
+    const ECN: u16 = 0x1c0;
+
+    let flags = headers.be16(at + 12);
+    headers.set(at + 4, 0u32);
+    headers.set(at + 12, (flags & !(FIN | PSH | ECN)).to_be());
+    headers.set(at + 16, 0u16); // checksum
+    if flags & URG == 0 {
+        // GRO merges packets without comparing an unused urgent pointer.
+        headers.set(at + 18, 0u16);
     }
 }

@@ -88,6 +88,12 @@ pub trait Stages: Hook {
     fn record(self, slot: u32) -> u32;
     /// Begins to check the packet's transport checksum.
     fn check(self) -> u32;
+    /// Decides how a tunnel's packet is read for one slot of its run.
+    fn choose(self, table: u32, index: u32) -> u32;
+    /// Reads the headers inside it.
+    fn open(self) -> u32;
+    /// Does for those what `check` does for a plain packet's.
+    fn seal(self) -> u32;
 }
 
 /// Bytes of the packet or of a copy. The verifier refuses a program that could read past them.

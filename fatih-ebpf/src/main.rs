@@ -21,6 +21,7 @@ mod route;
 mod scratch;
 mod stages;
 mod sum;
+mod tunnel;
 
 use aya_ebpf::{
     bindings::xdp_action::XDP_PASS,

@@ -22,7 +22,7 @@ pub const NO_METER: u32 = u32::MAX;
 pub fn split<H: Hook>(table: &Table, Run { at, slots, .. }: Run) -> (u32, u32) {
     if H::EGRESS && slots != 0 {
         let last = classify::element(table, at, slots - 1).slot;
-        if maps::KEYS.get(last).is_some_and(|slot| slot.keys & Slot::METER != 0) {
+        if maps::KEYS.get(last).is_some_and(|slot| slot.keys == Slot::METER) {
             return (slots - 1, last);
         }
     }

@@ -5,7 +5,7 @@ use fatih_common::{
     left_out::Omission,
     packed::{Element, Run},
     record::Record,
-    slot::{Coverage, UNSPLIT},
+    slot::{Coverage, LABELLED, UNSPLIT},
     table::{Port, Table},
 };
 
@@ -13,7 +13,7 @@ use crate::{
     checksum,
     classify::{self, NO_RUN},
     fitness::{self, VLAN_ID},
-    headers::{self, IPV4, IPV6, OUTER_VLAN, VLAN},
+    headers::{self, IPV4, IPV6, MPLS, OUTER_VLAN, VLAN},
     hook::{Hook, Stages, repeat},
     left_out::{self, note},
     maps::{self, local},
@@ -83,6 +83,9 @@ pub fn parse<H: Hook>(hook: H, table: u32, known: u32) -> Option<u32> {
         IPV4 => false,
         IPV6 => true,
         kind => {
+            if kind == MPLS {
+                cover::<H>(LABELLED as u32, stated_packets);
+            }
             if traced() {
                 note(scratch, why_unread(hook, port, kind) as u32);
             }
@@ -242,6 +245,9 @@ fn frame<H: Hook>(hook: H, port: &Port, scratch: &mut Scratch) -> Option<u16> {
 
 /// Counts and records the packet for one slot of its run.
 extern "C" fn count_and_record<H: Stages>(index: u32, visit: &mut Visit<H>) -> i64 {
+    if visit.scratch.record.flags & Record::TUNNEL != 0 {
+        visit.hook.choose(visit.table.layout.index, index);
+    }
     let slot = count(visit.table, visit.scratch, index);
     if slot != NOT_RECORDED {
         visit.hook.record(slot);
@@ -262,7 +268,7 @@ fn count(table: &Table, scratch: &mut Scratch, index: u32) -> u32 {
     };
 
     let whole = scratch.record.flags & Record::OPAQUE != 0;
-    let too_big = !whole && scratch.header_len + scratch.stride > mtu;
+    let too_big = !whole && scratch.header_len + scratch.tunnel.skip + scratch.stride > mtu;
     let last_len = scratch.len - (scratch.packets - 1).wrapping_mul(scratch.stride);
     let gap = if scratch.ttl <= hops {
         Some(Coverage::Expiring)

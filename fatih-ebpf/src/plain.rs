@@ -12,7 +12,7 @@ use fatih_common::{
 use crate::{
     classify::{self, NO_RUN},
     fitness,
-    headers::{IPV4, IPV6, TCP, UDP},
+    headers::{IPV4, IPV6, TCP, UDP, is_tunnel_port},
     hook::{Bytes, Hook, opaque},
     maps::{self, local},
     meter,
@@ -177,6 +177,8 @@ fn draw_from(
     read: impl Fn(usize) -> Option<Bytes>,
 ) -> Option<u32> {
     let first = read(0)?;
+    // A tunnel's packet may be drawn by its inner headers.
+    (packet.protocol == TCP || !is_tunnel_port(first.be16(2))).then_some(())?;
     let (payload_len, within_flow) = if packet.protocol == TCP {
         let second = read(8)?;
         let header_len = u32::from(second.get::<u8>(4) >> 4) * 4;

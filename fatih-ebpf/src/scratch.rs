@@ -41,6 +41,8 @@ pub struct Scratch {
     pub stride: u32,
     /// How many wire packets the buffer holds.
     pub packets: u32,
+    /// Non-zero if a TCP header comes before the payload.
+    pub is_tcp: u32,
     pub sequence: u32,
     pub acknowledged: u32,
     /// The IPv4 ID of the first wire packet.
@@ -74,6 +76,7 @@ pub struct Scratch {
     pub left_out: u32,
     pub walk: Walk,
     pub frame: Frame,
+    pub tunnel: Tunnel,
     pub chunk: Bytes<{ CHUNK + BLOCK + GROUP }>,
     /// The transport header as it came.
     pub header: Bytes<64>,
@@ -117,6 +120,41 @@ pub enum Method {
     Crc,
 }
 
+/// What is inside a tunnel's packet.
+#[repr(C)]
+pub struct Tunnel {
+    /// An [`Opening`].
+    pub opening: u32,
+    /// The length of the headers that all the buffer's wire packets repeat after the outer ones.
+    pub skip: u32,
+    /// How much of `headers` is not payload. Zero unless they end with TCP or UDP.
+    pub len: u32,
+    /// Where the inner IP and transport headers start in `headers`.
+    pub ip: u32,
+    pub transport: u32,
+    pub protocol: u32,
+    /// Non-zero if the inner IP header gives another length than is there.
+    pub misstated: u32,
+    /// Non-zero if the tunnel's own checksum is right, and if it is what an offload starts from.
+    pub outer_right: u32,
+    pub outer_seeded: u32,
+    /// A copy of what follows the outer IP header, and UDP's.
+    pub headers: Headers,
+}
+
+/// Which inner headers the current slot reads.
+#[derive(Clone, Copy)]
+pub enum Opening {
+    Shut,
+    /// Those of each wire packet.
+    Each,
+    /// Those of the one packet that is to be split.
+    Whole,
+}
+
+/// A block of headers, with room to pad it.
+pub type Headers = Bytes<{ BLOCK + 2 * GROUP }>;
+
 /// The state of a walk through a header's options.
 #[repr(C)]
 pub struct Walk {
@@ -133,7 +171,7 @@ pub struct Walk {
 #[repr(C, align(8))]
 pub struct Frame {
     pub ethernet: Bytes<16>,
-    pub ip: Bytes<{ BLOCK + 2 * GROUP }>,
+    pub ip: Headers,
 }
 
 impl Frame {

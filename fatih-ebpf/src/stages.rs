@@ -6,7 +6,7 @@ use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use crate::{
     checksum, fingerprint,
     hook::{Stages, Tc, Xdp, opaque},
-    observe,
+    observe, tunnel,
 };
 
 macro_rules! stage {
@@ -24,17 +24,22 @@ macro_rules! stage {
 }
 
 macro_rules! stages {
-    ($type:ty, $hook:expr, $context:ty, $parse:ident, $tally:ident, $record:ident, $check:ident) => {
+    ($type:ty, $hook:expr, $context:ty, $parse:ident, $tally:ident, $record:ident, $check:ident, $choose:ident, $open:ident, $seal:ident) => {
         impl Stages for $type {
             stage!($parse, $hook, $context, observe::parse(table, run) | slots | slots);
             stage!($tally, $hook, $context, observe::tally(table, slots) | () | 0);
             stage!($record, $hook, $context, fingerprint::record(slot) | () | 0);
             stage!($check, $hook, $context, checksum::check() | () | 0);
+            stage!($choose, $hook, $context, tunnel::choose(table, index) | () | 0);
+            stage!($open, $hook, $context, tunnel::open() | () | 0);
+            stage!($seal, $hook, $context, tunnel::seal() | () | 0);
         }
     };
 }
 
-stages!(Xdp, Xdp, xdp_md, xdp_parse, xdp_tally, xdp_record, xdp_check);
+stages!(
+    Xdp, Xdp, xdp_md, xdp_parse, xdp_tally, xdp_record, xdp_check, xdp_choose, xdp_open, xdp_seal
+);
 stages!(
     Tc<false>,
     Tc::<false>,
@@ -42,6 +47,20 @@ stages!(
     ingress_parse,
     ingress_tally,
     ingress_record,
-    ingress_check
+    ingress_check,
+    ingress_choose,
+    ingress_open,
+    ingress_seal
 );
-stages!(Tc<true>, Tc::<true>, __sk_buff, egress_parse, egress_tally, egress_record, egress_check);
+stages!(
+    Tc<true>,
+    Tc::<true>,
+    __sk_buff,
+    egress_parse,
+    egress_tally,
+    egress_record,
+    egress_check,
+    egress_choose,
+    egress_open,
+    egress_seal
+);

@@ -52,7 +52,7 @@ pub fn print(
     };
     if network.pairs().next().is_none() {
         return Err(failed(anyhow!(
-            "OSPF knows no links yet; wait for a neighbour, or name a FILE"
+            "the IGP knows no links yet; wait for a neighbour, or name a FILE"
         )));
     }
     if args.hop_count {
@@ -61,7 +61,7 @@ pub fn print(
     let mut report = Report::new(&network, args);
     let scopes = running.iter().flat_map(|routing| routing.world().database.keys());
     if scopes.filter_map(|scope| scope.area).collect::<BTreeSet<_>>().len() > 1 {
-        report.notes.push("the table treats this router's OSPF areas as one".into());
+        report.notes.push("the table treats this router's areas and levels as one".into());
     }
     let name = args.router.as_deref().unwrap_or(report.hub());
     let number = find(&network, name).map_err(|error| (BAD_INPUT, error))?;

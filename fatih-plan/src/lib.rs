@@ -1,4 +1,4 @@
-//! `fatih plan`: what Fatih would cost on a network, from a map of it or from OSPF's database.
+//! `fatih plan`: what Fatih would cost on a network, from a map of it or from the IGP's database.
 
 #![forbid(unsafe_code)]
 

@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
-use fatih_agent::frr::{Adverts, ospf2, ospf3};
+use fatih_agent::frr::{Adverts, isis, ospf2, ospf3};
 use fatih_core::{
     routing::{Routing, World},
     segment::Plan,
@@ -21,14 +21,17 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         _ = (ospf2::database(answer, &mut v4), ospf3::database(answer, &mut v6));
         previous = answer;
     }
-    let adverts = v4.values().chain(v6.values()).flatten();
-    let agents: BTreeSet<_> = adverts.map(|advert| advert.author).collect();
-    let Some(&router) = agents.first() else { return };
-    let mut world = World { agents, ..World::default() };
+    // isisd's answers have many lines, so form feeds part those.
+    let mut answers = text.split('\x0c').cycle();
+    let database = isis::database(&mut |_| Ok(answers.next().unwrap_or_default().into()));
+    let mut world = World { database: database.unwrap_or_default(), ..World::default() };
     for (family, areas) in [(Family::Ipv4, v4), (Family::Ipv6, v6)] {
         for (area, adverts) in areas {
             world.database.insert(Scope { family, area }, Arc::new(Area::new(false, adverts)));
         }
     }
+    let adverts = world.database.values().flat_map(|area| area.adverts());
+    world.agents = adverts.map(|advert| advert.author).collect();
+    let Some(&router) = world.agents.first() else { return };
     _ = Routing::new(world).and_then(|routing| Plan::new(Arc::new(routing), router, 1));
 });

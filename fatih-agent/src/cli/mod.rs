@@ -2,6 +2,7 @@
 
 mod check;
 mod clear;
+mod explain;
 mod log;
 mod policy;
 
@@ -58,6 +59,8 @@ enum Command {
     Run,
     /// Show the segments, suspicions, responses and coverage
     Status,
+    /// Say which segments watch the traffic between two addresses, or why none does and what would mend that
+    Explain(explain::Args),
     /// Print what the whole network does now, as a policy file
     Policy(policy::Args),
     /// Read the suspicion log
@@ -127,6 +130,7 @@ fn execute(cli: Cli, interposer: Option<Box<dyn Interposer>>) -> Result<ExitCode
             let status: Status = ask_agent(&config()?, &Request::Status)?;
             output.print(&status, || words::status(&status, output.style))?;
         }
+        Command::Explain(args) => explain::run(&args, &config()?, output)?,
         Command::Policy(args) => return policy::run(&args, &config()?, output),
         Command::Log(args) => return log::run(&args, &config()?, output),
         Command::Clear(args) => clear::run(args.request(), &config()?, output)?,

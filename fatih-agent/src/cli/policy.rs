@@ -15,7 +15,7 @@ use crate::{
 };
 
 const WHOLE: &str = "\
-What the routers do to transit traffic beyond OSPF, as they state it now.
+What the routers do to transit traffic beyond the IGP, as they state it now.
 Read it before you put it on every router: whatever it lists, an intruder there may do unseen.";
 const DIFF: &str = "\
 What the routers state, and nobody has approved.

@@ -25,6 +25,7 @@ use tracing::{debug, error, info, warn};
 use super::{
     Input, Interposer,
     effects::{Effect, Effects},
+    lookout::Lookout,
     observer::Observer,
     systemd,
 };
@@ -35,7 +36,7 @@ use crate::{
     frr::Reading,
     peers::{Directory, Line, LineEvent},
     policy,
-    report::{self, Body, Facts, LeftOut, Status, View, Weight},
+    report::{self, Body, Explanation, Facts, LeftOut, Status, View, Weight},
     roster,
     survey::{Findings, Guidance},
 };
@@ -76,6 +77,7 @@ pub struct Agent {
     surveyed: Option<Statement>,
     routed: bool,
     weight: Weight,
+    lookout: Lookout,
     /// What the survey finds wrong with the database.
     misadvertised: Vec<String>,
     /// The database that the survey last found, until the plan reflects it.
@@ -105,6 +107,7 @@ impl Agent {
             surveyed: None,
             routed: true,
             weight: Weight::Cost,
+            lookout: Lookout::default(),
             misadvertised: Vec::new(),
             unplanned: None,
             not_steering_until: Time(0),
@@ -324,6 +327,19 @@ impl Agent {
                     .send(Ok(serde_json::to_value(self.policy(&self.parts.node.status(), true)?)?));
                 return Ok(());
             }
+            Request::Explain { source, destination } => {
+                let (status, plan) =
+                    (self.status(&self.parts.node.status())?, self.parts.observer.plan());
+                let explanation = Explanation::new(
+                    [source, destination],
+                    self.parts.me,
+                    plan,
+                    &status,
+                    &self.roster,
+                );
+                _ = reply.send(Ok(serde_json::to_value(explanation)?));
+                return Ok(());
+            }
             Request::Clear { id } => id.map(SuspicionId),
             Request::Undo => {
                 if let Some(absent) = self.parts.node.relied_on_by() {
@@ -391,6 +407,7 @@ impl Agent {
             roster: &self.roster,
             settings,
             coverage,
+            unwatched: self.lookout.unwatched().into(),
             interfaces,
             failures: &troubles.response,
             weight: self.weight,
@@ -441,6 +458,11 @@ impl Agent {
         if !observer.is_ready() && node.is_ready() {
             observer.become_ready()?;
             info!("ready: every segment whose other end answers has been judged");
+        }
+        if observer.is_ready() && self.lookout.is_due(now) {
+            for much in self.lookout.look(now, observer.coverage()?) {
+                effects.add(Effect::Log(wall_clock().into(), Box::new(Body::Unwatched(much))));
+            }
         }
         let settled = !self.replies.is_empty() && node.is_settled();
         for Pending { to, answer, .. } in self

@@ -6,6 +6,7 @@
 mod agent;
 mod effects;
 mod interposer;
+mod lookout;
 mod observer;
 mod systemd;
 

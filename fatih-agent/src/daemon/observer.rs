@@ -244,6 +244,10 @@ impl Observer {
         Ok(())
     }
 
+    pub fn plan(&self) -> &Plan {
+        &self.plan.0
+    }
+
     pub fn is_ready(&self) -> bool {
         self.baseline.is_some()
     }

@@ -104,7 +104,7 @@ pub fn examine(config: &Config) -> Result<Report> {
         )),
         Err(error) => checks.push(Finding::failed("hooks", error, "restart the agent")),
     }
-    // Without OSPF's neighbours, the edge cannot be told from the rest.
+    // Without the IGP's neighbours, the edge cannot be told from the rest.
     if !transit.is_empty() {
         let up = Netlink::open()?.interfaces()?.into_values().filter(|interface| interface.up);
         let names = up.map(|interface| interface.name).filter(|name| name != "lo");
@@ -117,6 +117,10 @@ pub fn examine(config: &Config) -> Result<Report> {
         checks.extend(policy::examine(config, &identity.roster, in_force));
         checks.extend(peers::examine(identity, config.peers.port, running)?);
     }
+    let unwatched = running.iter().flat_map(|status| &status.unwatched);
+    checks.extend(
+        unwatched.map(|much| Finding::warning("coverage", much.in_words(), &much.cause.fix)),
+    );
     let suspicions = running.map_or(0, |status| status.suspicions.len());
     checks.extend((suspicions > 0).then(|| {
         let detail = format!("{suspicions} in force, here or on other routers");

@@ -61,7 +61,7 @@ pub fn render(status: &Status) -> String {
     ];
     let exemptions = standings
         .map(|standing| (pair("standing", &label(&standing)), policy.count(standing) as f64));
-    family("exemptions", "What the routers do beyond OSPF, by standing.", exemptions.into());
+    family("exemptions", "What the routers do beyond the IGP, by standing.", exemptions.into());
     family(
         "policy_differs",
         "Agents that hold another policy.",

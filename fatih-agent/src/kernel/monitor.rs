@@ -46,7 +46,7 @@ pub(super) enum News {
 pub struct Changes {
     /// Whether news was lost, so that anything may have changed.
     pub lost: bool,
-    /// Whether a link changed, or a route of the kinds that follow or feed OSPF's database.
+    /// Whether a link changed, or a route of the kinds that follow or feed the IGP's database.
     pub topology: bool,
     pub rules: bool,
     pub neighbours: bool,

@@ -10,7 +10,7 @@ use fatih_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Evidence, Moment, Namer, Response, Segments, Suspicion, Weight, segments};
+use super::{Evidence, Moment, Namer, Response, Segments, Suspicion, Unwatched, Weight, segments};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Line {
@@ -64,6 +64,7 @@ pub enum Body {
         /// The packets of one round.
         rewritten: Rewritten,
     },
+    Unwatched(Unwatched),
     PeerSilent {
         peer: String,
     },
@@ -154,9 +155,10 @@ impl Body {
             Self::Blind { segments, .. }
             | Self::Congestion { segments, .. }
             | Self::Rewritten { segments, .. } => segments,
-            Self::Unapproved { .. } | Self::PeerSilent { .. } | Self::TopologyConflict { .. } => {
-                &[]
-            }
+            Self::Unwatched(_)
+            | Self::Unapproved { .. }
+            | Self::PeerSilent { .. }
+            | Self::TopologyConflict { .. } => &[],
         }
     }
 

@@ -1,9 +1,11 @@
 //! What the agent tells people and programs: the JSON of its status and its log, and the same in words.
 
 mod event;
+mod explanation;
 mod policy;
 mod status;
 mod terms;
+mod uncovered;
 mod view;
 mod weight;
 pub mod words;
@@ -11,6 +13,7 @@ pub mod words;
 use std::collections::BTreeSet;
 
 pub use event::{Body, Line};
+pub use explanation::Explanation;
 use fatih_core::{
     identity::{Roster, RouterId},
     policy::Quote,
@@ -24,6 +27,7 @@ use jiff::Timestamp;
 pub use policy::{LeftOut, Policy};
 use serde::{Deserialize, Serialize};
 pub use status::{Facts, Interface, Segment, State, Status};
+pub use uncovered::{Cause, REASONS, Unwatched};
 pub use view::View;
 pub use weight::Weight;
 

@@ -1,4 +1,4 @@
-//! What the routers do beyond OSPF, and what this agent makes of it: as JSON, in words, and as a
+//! What the routers do beyond the IGP, and what this agent makes of it: as JSON, in words, and as a
 //! policy file.
 
 use std::{collections::BTreeMap, fmt::Write, path::Path};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fatih_common::slot::{COVERAGES, Coverage, UNSPLIT};
+use fatih_common::slot::{COVERAGES, Coverage};
 use fatih_core::{
     identity::{Roster, RouterId},
     policy::{Exemption, Rewritten, Standing},
@@ -15,7 +15,8 @@ use fatih_core::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Namer, Policy, Response, Segments, Suspicion, VERSION, Weight, namer, segments, terms::label,
+    Namer, Policy, REASONS, Response, Segments, Suspicion, Unwatched, VERSION, Weight, namer,
+    segments, terms::label,
 };
 use crate::response::Failures;
 
@@ -32,6 +33,9 @@ pub struct Status {
     /// Those of the uncovered that were sent into a validated segment, and excused afterwards.
     #[serde(default)]
     pub excused: u64,
+    /// The reasons for which much of the last seconds' traffic entered no segment.
+    #[serde(default)]
+    pub unwatched: Vec<Unwatched>,
     pub k: u8,
     pub summary: SummaryKind,
     pub mode: Mode,
@@ -138,6 +142,7 @@ pub struct Facts<'a> {
     pub roster: &'a Roster,
     pub settings: &'a Settings,
     pub coverage: [u64; COVERAGES],
+    pub unwatched: Vec<Unwatched>,
     pub interfaces: Vec<Interface>,
     pub failures: &'a Failures,
     pub weight: Weight,
@@ -187,6 +192,7 @@ impl Status {
             covered,
             uncovered,
             excused,
+            unwatched: facts.unwatched,
             k: facts.settings.k,
             summary: facts.settings.summary,
             mode: node.mode,
@@ -217,9 +223,7 @@ impl Status {
 /// The packets that were validated, the others by reason, and those of the others that were
 /// excused only after they were sent.
 fn coverage(node: &status::Status, sent: &[u64; COVERAGES]) -> (u64, BTreeMap<String, u64>, u64) {
-    let gaps = Coverage::GAPS.iter().map(|&(gap, name)| (name.to_owned(), sent[gap as usize]));
-    let mut uncovered: BTreeMap<_, _> =
-        gaps.chain([(label(&Gap::Offload), sent[UNSPLIT])]).collect();
+    let mut uncovered = BTreeMap::from(REASONS.map(|one| (one.name.to_owned(), sent[one.counter])));
     let (watched, mut excused) = (sent[Coverage::Watched as usize], 0);
     for (gap, &packets) in &node.excused {
         let packets = packets.min(watched - excused);

@@ -27,11 +27,11 @@ impl Style {
     }
 }
 
-fn path(routers: &[String]) -> String {
+pub(super) fn path(routers: &[String]) -> String {
     routers.join(" → ")
 }
 
-fn paths(segments: &[Vec<String>]) -> String {
+pub(super) fn paths(segments: &[Vec<String>]) -> String {
     segments.iter().map(|routers| path(routers)).collect::<Vec<_>>().join(", ")
 }
 
@@ -177,7 +177,7 @@ pub(super) fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
                     format!("Segments between this router and {router} are not judged")
                 }
                 Some(router) => {
-                    format!("Some traffic through {router} is not judged as OSPF routes it")
+                    format!("Some traffic through {router} is not judged as the IGP routes it")
                 }
                 None if segments.is_empty() => "Traffic is not being judged".into(),
                 None if matches!(reason, Gap::Strays | Gap::Sampled | Gap::Congestion) => {
@@ -192,6 +192,7 @@ pub(super) fn event(body: &Body) -> (&'static str, &'static str, Vec<String>) {
             };
             ("BLIND", YELLOW, vec![format!("{what}: {detail}{lost}.")])
         }
+        Body::Unwatched(much) => ("UNWATCHED", YELLOW, vec![format!("{}.", much.in_words()), format!("Next: {}.", much.cause.fix)]),
         Body::Unapproved { router, stated } => (
             "UNAPPROVED",
             YELLOW,
@@ -362,7 +363,9 @@ pub fn status(status: &Status, style: Style) -> String {
         }
         _ => None,
     });
-    for problem in status.problems.iter().cloned().chain(peers) {
+    let unwatched =
+        status.unwatched.iter().map(|much| format!("{}; {}", much.in_words(), much.cause.fix));
+    for problem in status.problems.iter().cloned().chain(peers).chain(unwatched) {
         let (heading, problem) = (style.paint(YELLOW, "Problem:"), printable(&problem));
         let stop = if problem.ends_with('?') { "" } else { "." };
         _ = write!(parts[0], "\n{heading} {problem}{stop}");
@@ -405,7 +408,7 @@ pub fn status(status: &Status, style: Style) -> String {
             .then(|| format!("Detours on this router: {}.", printable(&detours.join(", ")))),
     );
     parts.push(match status.segments.is_empty() {
-        true => "No segment begins or ends at this router: no router two hops away has an agent, or OSPF has not converged.".into(),
+        true => "No segment begins or ends at this router: no router two hops away has an agent, or the IGP has not converged.".into(),
         false => table(&status.segments, style),
     });
     parts.join("\n\n")

@@ -107,7 +107,7 @@ pub fn apply(
 fn tables(steering: &Steering, surroundings: &Surroundings) -> (Vec<Table>, Vec<(IpNet, usize)>) {
     let mut by_source = BTreeMap::<IpNet, Table>::new();
     for (&(source, destination), next) in steering {
-        // With no next hop OSPF is about to change, and the plan with it.
+        // With no next hop the IGP is about to change, and the plan with it.
         let hops = hops(next, destination, surroundings);
         if !hops.is_empty() {
             by_source.entry(source).or_default().insert(destination, hops);

@@ -45,7 +45,7 @@ const GATHER: Duration = Duration::from_millis(20);
 
 /// What the survey found. Each part is there only if it may have changed.
 pub struct Findings {
-    /// The database, which is itself none while OSPF is down.
+    /// The database, which is itself none while the IGP is down.
     pub database: Option<Option<Database>>,
     pub surroundings: Arc<Surroundings>,
     /// The router's addresses and overrides.

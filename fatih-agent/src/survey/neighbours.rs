@@ -18,7 +18,7 @@ use crate::{
     kernel::{Netlink, filters::Direction, links::Interface, monitor::Changes, routes::NextHop},
 };
 
-/// A neighbour is kept this long after OSPF has lost it, so that its agent can still be reached
+/// A neighbour is kept this long after the IGP has lost it, so that its agent can still be reached
 /// while FRR restarts.
 const KEPT: Duration = Duration::from_secs(60);
 const DISCARD_PORT: u16 = 9;
@@ -26,14 +26,14 @@ const DISCARD_PORT: u16 = 9;
 /// A router on one interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Neighbour {
-    /// Its address in each family whose OSPF has found it.
+    /// Its address in each family whose IGP has found it.
     pub addresses: Vec<IpAddr>,
-    /// Those of them that OSPF would send traffic to now, each with the cost.
+    /// Those of them that the IGP would send traffic to now, each with the cost.
     pub gateways: Vec<(u32, IpAddr)>,
     /// The protocols that have found it.
     pub protocols: BTreeSet<Protocol>,
     pub mac: Option<[u8; 6]>,
-    /// Whether OSPF has it now.
+    /// Whether the IGP has it now.
     pub present: bool,
 }
 
@@ -78,7 +78,7 @@ impl Surroundings {
             .map(|(&router, _)| router)
     }
 
-    /// The next hops by which OSPF would send a family's traffic to a neighbour: of parallel
+    /// The next hops by which the IGP would send a family's traffic to a neighbour: of parallel
     /// links, the cheapest that work.
     pub fn hops_to(&self, router: RouterId, family: Family) -> Vec<NextHop> {
         let up = self.towards(router).filter(|(_, attachment, _)| attachment.interface.up);

@@ -28,7 +28,7 @@ pub struct Status {
     pub suspicions: Vec<(Suspicion, Option<Remedy>)>,
     /// What those quote, by reporter and ID.
     pub quotes: BTreeMap<(RouterId, SuspicionId), Quote>,
-    /// What the routers do beyond OSPF, and what this one makes of it.
+    /// What the routers do beyond the IGP, and what this one makes of it.
     pub policy: PolicyStatus,
     /// The packets that were sent into a judged segment since it was ready, and then excused.
     pub excused: BTreeMap<Gap, u64>,

@@ -50,7 +50,7 @@ impl Vetting {
         }
         for Overlap { router, exemption, newcomer, idle, added } in overlaps {
             let standing = match self.standing(router, &exemption, settings) {
-                // OSPF is believed wherever nothing needs approval.
+                // The IGP is believed wherever nothing needs approval.
                 _ if !settings.needs_approval => Standing::Trusted,
                 // The subnet came later, or nobody knows, so this router may be the wronged one.
                 Standing::Unapproved if !newcomer && !idle => Standing::Followed,

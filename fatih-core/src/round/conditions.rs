@@ -141,7 +141,7 @@ impl Conditions for BundleConditions<'_> {
             return Some(Obstacle { gap: Gap::Declared, dodged: false });
         }
         // A router between may have been told something else. It gets the benefit of the doubt
-        // until it has shown its copy, or for as long as OSPF could take to deliver an LSA.
+        // until it has shown its copy, or for as long as the IGP could take to deliver an LSA.
         let doubted = |&middle: &RouterId| {
             topology.disputed_since(middle).is_some_and(|since| now - since < LONG_SETTLE)
                 && self.cx.alternative(middle).is_none()

@@ -1,7 +1,7 @@
 //! Counts the packets that this router sends where no segment follows them: into a neighbour's
 //! honoured routes, and to or from addresses that a router has claimed without approval.
 //!
-//! OSPF has every router follow such a claim, so the plan must too, and it has the traffic end
+//! The IGP has every router follow such a claim, so the plan must too, and it has the traffic end
 //! at the claimant. That any is sent there is the evidence.
 
 use std::{collections::BTreeMap, sync::Arc};

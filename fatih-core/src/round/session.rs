@@ -43,8 +43,9 @@ impl Rounds {
                 let watch = self.sessions.get(&(from, session)).and_then(|id| self.watches.get(id));
                 if let Some(recorder) = watch.and_then(|watch| self.slots.recorder_mut(watch.slot?))
                 {
-                    recorder.current = version > Version::FIRST;
+                    recorder.handle_terms(version);
                 }
+                self.write_slots();
             }
             Message::Ask { session, step, query } => {
                 self.hear_question(cx, (from, session), (step, query.into()), counts)

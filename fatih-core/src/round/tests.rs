@@ -286,6 +286,26 @@ fn a_tunnels_alike_packets_that_an_offload_changes_are_excused_in_a_slice() {
 }
 
 #[test]
+fn a_buffer_that_cannot_be_split_excuses_no_tunnel_packet_that_was_opened() {
+    for (flags, suspected) in [(Record::TUNNEL, false), (Record::TUNNEL | Record::OPENED, true)] {
+        let [sender, _] = run_with(
+            8,
+            |_| true,
+            |millis, [sender, receiver]| {
+                receiver.flags = Record::TUNNEL | Record::OPAQUE;
+                receiver.record(at(millis), 0, 0);
+                (sender.flags, receiver.flags) = (flags, flags);
+                sender.record(at(millis), millis, 0);
+                if millis % 20 != 0 {
+                    receiver.record(at(millis), millis, 0);
+                }
+            },
+        );
+        assert_eq!(!sender.alarms.is_empty(), suspected);
+    }
+}
+
+#[test]
 fn an_end_that_is_alive_and_never_answers_is_logged_as_blind_and_then_suspected() {
     let unanswered = |message: &Message| !matches!(message, Message::Tell { .. });
     let [early, _] = run(10, |_| true, unanswered);

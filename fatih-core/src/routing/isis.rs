@@ -72,7 +72,8 @@ impl Levels {
         for (router, prefix) in passed_on(&routing.world.database) {
             origins.entry(prefix).and_modify(|known| known.passing.extend(routing.node(router)));
         }
-        origins.values_mut().for_each(|known| Exit::simplify(&mut known.exits));
+        let plain = origins.values_mut().filter(|known| known.borders.is_empty());
+        plain.for_each(|known| Exit::simplify(&mut known.exits));
         origins
     }
 
@@ -82,21 +83,21 @@ impl Levels {
             return Some(Hop::HERE);
         }
         let is_border = origins.borders.iter().any(|exit| exit.node == node);
-        let by_attached_bit = || {
-            let mut level_2 = self.graphs.iter().filter(|g| g.scope == Scope::level_2(family));
-            let sees_further = is_border || level_2.any(|g| !g.links[usize::from(node)].is_empty());
-            if sees_further { None } else { self.nearest(node, &origins.borders, Level::One) }
-        };
+        let mut level_2 = self.graphs.iter().filter(|g| g.scope == Scope::level_2(family));
+        let sees_further = is_border || level_2.any(|g| !g.links[usize::from(node)].is_empty());
+        let borders = if sees_further { &[] } else { &origins.borders[..] };
         // The level at which it passes a prefix on is not the one that it has it from.
-        let advertised = |level| {
+        let exits = |level| {
             let own = |exit: &Exit| exit.node == node && self.level(exit) == Some(level);
-            if origins.exits.iter().any(own) {
-                None
-            } else {
-                self.nearest(node, &origins.exits, level)
-            }
+            if origins.exits.iter().any(own) { &[] } else { &origins.exits[..] }
         };
-        (advertised(Level::One).or_else(by_attached_bit).or_else(|| advertised(Level::Two)))
+        let inside = match family {
+            // FRR prefers an advertised default route to the attached bit's only in IPv4.
+            Family::Ipv4 => (self.nearest(node, exits(Level::One), Level::One))
+                .or_else(|| self.nearest(node, borders, Level::One)),
+            Family::Ipv6 => self.nearest(node, exits(Level::One).iter().chain(borders), Level::One),
+        };
+        (inside.or_else(|| self.nearest(node, exits(Level::Two), Level::Two)))
             // It leads to a level 2 that is unknown here, or has no way on.
             .or_else(|| is_border.then_some(Hop::HERE))
     }
@@ -105,9 +106,14 @@ impl Levels {
         self.graphs[usize::from(exit.graph)].scope.level()
     }
 
-    fn nearest(&self, node: Node, exits: &[Exit], level: Level) -> Option<Hop> {
+    fn nearest<'a>(
+        &self,
+        node: Node,
+        exits: impl IntoIterator<Item = &'a Exit>,
+        level: Level,
+    ) -> Option<Hop> {
         let mut best = None;
-        for exit in exits.iter().filter(|exit| self.level(exit) == Some(level)) {
+        for exit in exits.into_iter().filter(|exit| self.level(exit) == Some(level)) {
             let graph = &self.graphs[usize::from(exit.graph)];
             if let Some(cost) = graph.cost(node, exit) {
                 keep_best(&mut best, cost, graph.towards(node, exit));

@@ -10,7 +10,7 @@ pub(crate) struct Hop {
     pub next: Nodes,
     /// Whether it has a route at all.
     pub routed: bool,
-    /// Whether a route outside OSPF may take the packet out of the network.
+    /// Whether a route outside the IGP may take the packet out of the network.
     pub diverts: bool,
 }
 

@@ -108,7 +108,7 @@ impl Areas {
         &self.own
     }
 
-    /// Whether this router's OSPF is up.
+    /// Whether this router's IGP is up.
     pub fn is_routed(&self) -> bool {
         self.routed
     }

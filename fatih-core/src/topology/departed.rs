@@ -8,7 +8,7 @@ use super::reach::reached;
 use crate::types::{Area, RouterId, Scope, Statement};
 
 /// The authors in an area that say that they have moved. That is believed only of those to which
-/// no other router there has a link, so that OSPF sends them nothing.
+/// no other router there has a link, so that the IGP sends them nothing.
 pub(super) fn departed<'a>(
     scope: Scope,
     area: &Area,

@@ -43,7 +43,7 @@ struct Persistence {
     /// How much longer it has lately disagreed than agreed.
     lead: Duration,
     reported: bool,
-    /// When it last differed while OSPF could not flood between the two.
+    /// When it last differed while the IGP could not flood between the two.
     apart: Last,
     /// When a restart was last taken for that, on the word of the router that restarted.
     spared: Last,
@@ -65,7 +65,7 @@ fn differences(now: Time, peer: RouterId, peers: &Peers, areas: &Areas) -> Vec<(
         .collect()
 }
 
-/// The routers whose copy of a scope OSPF's flooding should make the same as this router's. One
+/// The routers whose copy of a scope the IGP's flooding should make the same as this router's. One
 /// that has restarted has another until it has found its neighbours, which can take a minute.
 fn flooded_with(me: RouterId, scope: Scope, areas: &Areas) -> BTreeSet<RouterId> {
     let through = |(other, _): &(Scope, _)| match scope.area {

@@ -15,7 +15,7 @@ use crate::{
 
 /// How long routers may take to follow a change.
 pub(crate) const SETTLE: Duration = secs(3);
-/// The same after a run of changes, when OSPF's hold timers have grown.
+/// The same after a run of changes, when the IGP's hold timers have grown.
 pub(crate) const SLOW_SETTLE: Duration = secs(6);
 /// The same where nobody can ask the router in between. An LSA that closely follows another is
 /// discarded and sent again up to ten seconds later, and until then only its author has it.
@@ -95,7 +95,7 @@ impl History {
         self.0.iter().rev().take_while(move |change| change.time > since)
     }
 
-    /// How often OSPF's database has changed.
+    /// How often the IGP's database has changed.
     pub fn igp_changes(&self, since: Time) -> usize {
         self.since(since).filter(|change| change.igp).count()
     }

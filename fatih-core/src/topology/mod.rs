@@ -1,6 +1,6 @@
 //! What routers say about the network, and the plan that follows from it.
 //!
-//! OSPF's database and each agent's statement of the rest go in. Out comes word that the plan has
+//! The IGP's database and each agent's statement of the rest go in. Out comes word that the plan has
 //! changed. What was so a moment ago, and what disagreeing peers hold, is kept too, since traffic
 //! may have followed either.
 
@@ -91,7 +91,7 @@ impl Topology {
         }
     }
 
-    /// Takes this router's link-state database, or nothing while its OSPF is down.
+    /// Takes this router's link-state database, or nothing while its IGP is down.
     pub fn handle_database(&mut self, database: Option<Database>) {
         self.stale |= database.is_some();
         self.areas.set_own(database);
@@ -321,12 +321,12 @@ impl Topology {
         self.planner.is_too_large()
     }
 
-    /// Whether `router` was without OSPF after `since`.
+    /// Whether `router` was without the IGP after `since`.
     pub fn unrouted(&self, router: RouterId, since: Time) -> bool {
         self.statements.unrouted(router, since)
     }
 
-    /// Whether a router on `paths` lost its OSPF after `since`, or says that one of the links changed.
+    /// Whether a router on `paths` lost its IGP after `since`, or says that one of the links changed.
     pub fn disturbed(&self, now: Time, paths: &[Path], since: Time, peers: &Peers) -> bool {
         let says = |router, about| {
             peers.pulse(now, router).is_some_and(|pulse| pulse.disturbed.contains(&about))

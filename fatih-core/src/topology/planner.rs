@@ -146,7 +146,7 @@ impl Planner {
 impl Sacrifices {
     fn news(&self, before: &Self, error: Option<&TooLarge>) -> Vec<LogEntry> {
         const SUMMED: &str =
-            "it reports more routes outside OSPF than fit, so no traffic through it is watched";
+            "it reports more routes outside the IGP than fit, so no traffic through it is watched";
         const FOREIGN: &str = "the areas that other agents offer do not fit, and are left out";
         let summed = self.summed.iter().filter(|router| !before.summed.contains(router));
         let mut news: Vec<_> = summed

@@ -16,7 +16,7 @@ pub(super) struct Statements {
     added: Option<Addendum>,
     /// As flooded, this router's own included.
     held: BTreeMap<RouterId, Arc<Statement>>,
-    /// When each router was last without OSPF.
+    /// When each router was last without the IGP.
     unrouted: BTreeMap<RouterId, Time>,
 }
 
@@ -29,7 +29,7 @@ impl Statements {
         self.addendum = addendum.truncated();
     }
 
-    /// This router's statement, with its areas and the state of its OSPF, unless that is flooded.
+    /// This router's statement, with its areas and the state of its IGP, unless that is flooded.
     pub fn unpublished(
         &mut self,
         me: RouterId,

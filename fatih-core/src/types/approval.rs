@@ -209,7 +209,7 @@ pub enum Standing {
     Trusted,
     /// Nobody has approved it, but it hides no harm, as with a route by another way.
     Followed,
-    /// It takes no traffic as things are: a route outside every OSPF prefix, a null route that
+    /// It takes no traffic as things are: a route outside every IGP prefix, a null route that
     /// all routers have, or a queue that may mark ECN.
     Dormant,
     /// It is not honoured.

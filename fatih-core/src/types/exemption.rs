@@ -1,4 +1,4 @@
-//! What a router does to transit traffic beyond what OSPF says, one thing at a time.
+//! What a router does to transit traffic beyond what the IGP says, one thing at a time.
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -37,9 +37,9 @@ impl Field {
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the variants' comments explain their fields")]
 pub enum Exemption {
-    /// It has a route or a rule outside OSPF.
+    /// It has a route or a rule outside the IGP.
     Route(Override),
-    /// Its kernel lacks a route that OSPF has. That explains loss, and can never be approved.
+    /// Its kernel lacks a route that the IGP has. That explains loss, and can never be approved.
     Missing(IpNet),
     /// It may refuse or translate this traffic.
     Filter(Filter),
@@ -91,7 +91,7 @@ impl Exemption {
     pub fn describe(&self, roster: &Roster) -> String {
         match self {
             Self::Route(route) => describe_route(route, roster),
-            Self::Missing(prefix) => format!("has lost its route to {prefix}, which OSPF has"),
+            Self::Missing(prefix) => format!("has lost its route to {prefix}, which the IGP has"),
             Self::Filter(filter) => format!("filters or translates {}", describe_filter(filter)),
             Self::Mtu(Mtu { neighbour, least, most }) => {
                 let range = if least == most { String::new() } else { format!(" to {most}") };
@@ -122,7 +122,7 @@ fn describe_route(route: &Override, roster: &Roster) -> String {
     let traffic = format!("traffic{from} to {}", route.destination);
     let by = if route.certain { "a route" } else { "a rule" };
     if route.exits {
-        return format!("has {by} that drops {traffic} or takes it out of OSPF");
+        return format!("has {by} that drops {traffic} or takes it out of the IGP");
     }
     let names: Vec<_> = route.next.iter().map(|&next| roster.name(next)).collect();
     format!("has {by} that sends {traffic} to {}", names.join(" or "))

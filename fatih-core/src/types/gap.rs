@@ -13,7 +13,7 @@ pub enum Gap {
     Converging,
     /// The routers do not agree on the topology.
     ViewsDiffer,
-    /// A link of the segment, its queue, or a router's OSPF, came or went.
+    /// A link of the segment, its queue, or a router's IGP, came or went.
     Disturbed,
     /// Records did not fit in a ring buffer.
     Overrun,
@@ -33,7 +33,7 @@ pub enum Gap {
     Settings,
     /// The network is larger than the tables.
     TooLarge,
-    /// A router said that it routes or filters some traffic outside OSPF.
+    /// A router said that it routes or filters some traffic outside the IGP.
     Declared,
     /// A hook could not be attached.
     NoHook,
@@ -51,8 +51,8 @@ impl Gap {
         match self {
             Self::Starting => "the ends have only just exchanged keys",
             Self::Converging => "the traffic's path changed a moment ago",
-            Self::ViewsDiffer => "the routers' OSPF databases or rosters differ",
-            Self::Disturbed => "a link, its queue or a router's OSPF came or went",
+            Self::ViewsDiffer => "the routers' IGP databases or rosters differ",
+            Self::Disturbed => "a link, its queue or a router's IGP came or went",
             Self::Overrun => "records did not fit in a ring buffer",
             Self::Unresolved => "the ends' summaries could not be reconciled",
             Self::PeerSilent => "the agent at another end does not answer",
@@ -62,7 +62,7 @@ impl Gap {
             Self::Strays => "packets with unexpected sources strayed in",
             Self::Settings => "the ends differ in k, round, summary or trust-statements",
             Self::TooLarge => "the network is larger than the tables",
-            Self::Declared => "a router routes or filters some traffic outside OSPF",
+            Self::Declared => "a router routes or filters some traffic outside the IGP",
             Self::Unbundled => "some longer segments cannot be watched",
             Self::Congestion => "a full queue explains the loss",
             Self::Sampled => {

@@ -9,7 +9,7 @@ use std::{
 pub use fatih_secure::{PublicKey, Signature, SigningKey};
 use serde::{Deserialize, Serialize};
 
-/// An OSPF router ID.
+/// A router ID, as FRR has it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RouterId(pub Ipv4Addr);
 

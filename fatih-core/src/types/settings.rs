@@ -29,7 +29,7 @@ pub enum Mode {
     /// Say what could be done.
     #[default]
     Log,
-    /// Raise the OSPF cost of the link into the segment.
+    /// Raise the cost of the link into the segment.
     Cost,
     /// Route around the segment alone.
     Segment,

@@ -1,4 +1,4 @@
-//! What a router tells the others about its forwarding that OSPF does not show.
+//! What a router tells the others about its forwarding that the IGP does not show.
 //!
 //! A statement affects only traffic through its author. Whether it is honoured is for the
 //! [policy](crate::policy) to say.
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Flow, RouterId, Scope, SystemId};
 
-/// A route that is not the one that OSPF's database gives.
+/// A route that is not the one that the IGP's database gives.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Override {
     /// The sources that a policy rule selects, if it says.
@@ -111,7 +111,7 @@ impl Shaper {
 pub struct Statement {
     /// Its own addresses.
     pub addresses: Vec<IpAddr>,
-    /// Its routes that differ from OSPF's.
+    /// Its routes that differ from the IGP's.
     pub overrides: Vec<Override>,
     /// Its declared filters and NAT.
     pub filters: Vec<Filter>,
@@ -121,7 +121,7 @@ pub struct Statement {
     pub steers: bool,
     /// The areas that it is in, so that nobody can invent others for it.
     pub scopes: Vec<Scope>,
-    /// Whether its OSPF is down, although the others may not have noticed yet.
+    /// Whether its IGP is down, although the others may not have noticed yet.
     pub unrouted: bool,
 }
 
@@ -162,9 +162,9 @@ impl Statement {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Addendum {
-    /// The prefixes that OSPF reaches through it, and to which its kernel has no route.
+    /// The prefixes that the IGP reaches through it, and to which its kernel has no route.
     pub missing: Vec<IpNet>,
-    /// Its routes out of the network that no OSPF prefix holds, and so are no overrides as yet.
+    /// Its routes out of the network that no IGP prefix holds, and so are no overrides as yet.
     pub dormant: Vec<Override>,
     /// Its shapers on the links to other routers.
     pub shapers: Vec<Shaper>,

@@ -40,7 +40,7 @@ pub(crate) const MAX_CHAINS: usize = 24;
 pub struct Topic(pub u8);
 
 impl Topic {
-    /// How the author forwards, beyond OSPF.
+    /// How the author forwards, beyond the IGP.
     pub const STATEMENT: Self = Self(0);
     /// The author's suspicions, but for chains.
     pub const SUSPICIONS: Self = Self(1);

@@ -137,7 +137,7 @@ pub struct Summary {
     pub drops: u64,
     /// Whether its link lately had a queue.
     pub queued: bool,
-    /// Whether its link or its OSPF lately came, went or changed.
+    /// Whether its link or its IGP lately came, went or changed.
     pub disturbed: bool,
     /// Whether the bundle's traffic lately changed there.
     pub settling: bool,

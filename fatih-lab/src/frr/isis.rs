@@ -31,10 +31,10 @@ pub fn system_id(plan: &Plan, router: &str) -> String {
 
 pub fn configuration(plan: &Plan, Router { name: router, .. }: &Router) -> String {
     let (area, backbone) = levels(plan, router);
-    let (kind, top) = match (area, backbone) {
-        (Some(_), true) => ("level-1-2", "level-2"),
-        (Some(_), false) => ("level-1", "level-1"),
-        (None, _) => ("level-2-only", "level-2"),
+    let (kind, own_levels) = match (area, backbone) {
+        (Some(_), true) => ("level-1-2", &[1, 2][..]),
+        (Some(_), false) => ("level-1", &[1][..]),
+        (None, _) => ("level-2-only", &[2][..]),
     };
     let mut instance = vec!["router isis lab".into(), format!(" is-type {kind}")];
     if plan.topology.timers == Timers::Fast {
@@ -63,9 +63,12 @@ pub fn configuration(plan: &Plan, Router { name: router, .. }: &Router) -> Strin
                 redistributed.extend(port.addresses.iter().map(|own| ("connected", own.trunc())))
             }
             Advertise::Default => {
-                let originate =
-                    |family| format!(" default-information originate {family} {top} always");
-                instance.extend(plan.carried("ipv4", "ipv6").into_iter().map(originate));
+                for family in plan.carried("ipv4", "ipv6") {
+                    let originate = |level| {
+                        format!(" default-information originate {family} level-{level} always")
+                    };
+                    instance.extend(own_levels.iter().map(originate));
+                }
             }
             Advertise::None => {}
         }
@@ -80,7 +83,10 @@ pub fn configuration(plan: &Plan, Router { name: router, .. }: &Router) -> Strin
             format!(" match {ip} address prefix-list {name}"),
             "exit".into(),
         ]);
-        instance.push(format!(" redistribute {family} {source} {top} route-map {name}"));
+        let levels = if source == "kernel" { &[2] } else { own_levels };
+        instance.extend(levels.iter().map(|level| {
+            format!(" redistribute {family} {source} level-{level} route-map {name}")
+        }));
     }
     instance.push("exit".into());
     [vec![format!("hostname {router}")], maps, instance, interfaces].concat().join("\n") + "\n"

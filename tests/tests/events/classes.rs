@@ -231,7 +231,7 @@ fn a_tunnels_buffers_raise_nothing_when_their_pieces_leave_a_class_much_later() 
     lab.traffic(Traffic::tcp("h1", "h2").flows(8).unpaced().size(60_000).count(64))?.wait()?;
     lab.wait_until("the class to be empty", PATIENCE, || is_empty(&lab))?;
     let there = quiet(&lab, &THERE, 5000)?.json;
-    assert!(there["unjudged"]["offload"]["packets"].as_u64() > Some(1000), "{there}");
+    assert!(there["unjudged"]["offload"].is_null(), "{there}");
     let _victim = lab.traffic(victim())?;
     victim_is_seen(&lab)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use fatih_common::slot::{COVERAGES, Coverage, Slot, UNSPLIT};
+use fatih_common::slot::{COVERAGES, Coverage, LABELLED, Slot, UNSPLIT};
 use fatih_core::{
     identity::RouterId,
     segment::{Plan, Role},
@@ -17,6 +17,7 @@ tests![
     a_meter_counts_all_that_leaves_and_changes_no_coverage,
     exemptions_are_counted_across_tables,
     a_buffer_that_cannot_be_split_is_not_counted_as_watched,
+    what_leaves_under_a_label_is_counted_as_such,
 ];
 
 const METER: u16 = 9;
@@ -109,5 +110,17 @@ fn a_buffer_that_cannot_be_split_is_not_counted_as_watched() -> Result<()> {
         wanted[reason] = 1;
         assert_eq!(rig.capture.coverage()?, wanted);
     }
+    Ok(())
+}
+
+fn what_leaves_under_a_label_is_counted_as_such() -> Result<()> {
+    let mut rig = Rig::load()?;
+    let mut labelled = frame(&ipv4(UDP, &[], &udp(&noise(100))));
+    labelled.splice(12..14, [0x88, 0x47, 0, 1, 1, 64]);
+    for at in At::ALL {
+        assert_eq!(rig.run(at, &labelled)?, []);
+    }
+    let counted = rig.capture.coverage()?;
+    assert_eq!((counted[LABELLED], counted.iter().sum::<u64>()), (1, 1));
     Ok(())
 }

@@ -15,7 +15,7 @@ use fatih_common::table::Port;
 use fatih_core::segment::Role;
 use fatih_tests::rig::{At, Rig};
 use fatih_tests::sh;
-use nix::sched::{CloneFlags, setns, unshare};
+use nix::sched::{CloneFlags, setns};
 
 use crate::{
     checksums::compare_checksums,
@@ -23,7 +23,8 @@ use crate::{
     generated::compare_kinds_and_lengths,
     left_out,
     packets::noise,
-    pair::{self, wait_until},
+    pair::{self, inside_of, wait_until},
+    tunnels,
 };
 
 pub const ARGUMENT: &str = "--guest";
@@ -58,6 +59,9 @@ fn check() -> Result<()> {
     fitness::only_frames_that_are_fit_to_go_on_are_received()?;
     counters::exemptions_are_counted_across_tables()?;
     pair::both_ends_judge_a_checksum_as_it_will_be_on_the_wire()?;
+    tunnels::any_harmful_change_inside_shows()?;
+    tunnels::ends_agree_on(&tunnels::KINDS, &[None])?;
+    tunnels::ends_agree_on(&tunnels::KINDS[4..5], &[Some(XdpMode::Skb)])?;
     left_out::the_verifier_removes_the_trace_unless_it_is_on()?;
     left_out::each_reason_is_given_with_the_interface_direction_and_addresses()?;
 
@@ -77,18 +81,6 @@ fn check() -> Result<()> {
     }
     sh("tc qdisc del dev near clsact", &[])?;
     a_restart_removes_what_a_killed_agent_left()
-}
-
-/// Does `work` in a network namespace, or in a new one.
-fn inside_of<T: Send>(
-    network: Option<&File>,
-    work: impl FnOnce() -> Result<T> + Send,
-) -> Result<T> {
-    let enter = || match network {
-        Some(network) => setns(network, CloneFlags::CLONE_NEWNET),
-        None => unshare(CloneFlags::CLONE_NEWNET),
-    };
-    thread::scope(|scope| scope.spawn(|| enter().map(|()| work())?).join().unwrap())
 }
 
 /// Sends UDP and offloaded TCP, and compares what left one end with what reached the other.

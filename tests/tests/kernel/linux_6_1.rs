@@ -14,9 +14,14 @@ use crate::guest;
 
 tests![debians_kernel_runs_the_programs_and_a_restart_cleans_up];
 
+/// Each comes after those that it needs.
+const MODULES: &str = "veth cls_bpf sch_ingress udp_tunnel ip6_udp_tunnel vxlan geneve ip_tunnel gre \
+    ip_gre tunnel4 ipip sit tunnel6 ip6_tunnel ip6_gre";
+
 /// The kernel and its modules. The package is unpacked, not installed, so the machine boots as before.
 fn kernel() -> Result<PathBuf> {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("linux-6.1");
+    let folder =
+        Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("linux-6.1-{}", MODULES.len()));
     if !folder.exists() {
         let work = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let script = r#"cd "$1"
@@ -25,9 +30,9 @@ fn kernel() -> Result<PathBuf> {
             dpkg-deb -x "${FATIH_KERNEL_DEB:-$(ls ./*.deb)}" all
             mkdir kept
             cp all/boot/vmlinuz-* kept/vmlinuz
-            find all \( -name veth.ko -o -name cls_bpf.ko -o -name sch_ingress.ko \) -exec cp {} kept \;
+            for module in $3; do cp "$(find all -name "$module.ko")" kept; done
             mv kept "$2""#;
-        sh(script, &[work.path(), &folder]).context(
+        sh(script, &[work.path(), &folder, MODULES.as_ref()]).context(
             "cannot fetch Debian 12's kernel; run `apt-get update`, or set FATIH_KERNEL_DEB to the absolute path of a linux-image-6.1.*-cloud-amd64 package",
         )?;
     }
@@ -44,7 +49,7 @@ fn debians_kernel_runs_the_programs_and_a_restart_cleans_up() -> Result<()> {
         busybox mount -t proc proc /proc
         busybox mount -t sysfs sysfs /sys
         busybox mount -t devtmpfs dev /dev
-        for module in /*.ko; do busybox insmod $module; done
+        for module in {MODULES}; do busybox insmod /$module.ko; done
         guest {}
         busybox poweroff -f\n",
         guest::ARGUMENT

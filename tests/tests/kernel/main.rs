@@ -26,6 +26,7 @@ mod packets;
 mod pair;
 mod reference;
 mod sums;
+mod tunnels;
 
 use std::{env, process::ExitCode};
 
@@ -41,6 +42,7 @@ fn main() -> ExitCode {
         .chain(fitness::tests())
         .chain(checksums::tests())
         .chain(pair::tests())
+        .chain(tunnels::tests())
         .chain(counters::tests())
         .chain(left_out::tests())
         .chain(captures)

@@ -2,6 +2,7 @@
 //! cannot make those. A socket at the far end shows what the stack makes of them.
 
 use std::{
+    fs::File,
     io,
     net::UdpSocket,
     os::fd::{AsRawFd, FromRawFd, OwnedFd},
@@ -21,7 +22,7 @@ use fatih_tests::{
 };
 use nix::{
     libc,
-    sched::{CloneFlags, unshare},
+    sched::{CloneFlags, setns, unshare},
 };
 
 use crate::{
@@ -42,6 +43,18 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<
         thread::sleep(Duration::from_millis(200));
     }
     Ok(())
+}
+
+/// Does `work` in a network namespace, or in a new one.
+pub fn inside_of<T: Send>(
+    network: Option<&File>,
+    work: impl FnOnce() -> Result<T> + Send,
+) -> Result<T> {
+    let enter = || match network {
+        Some(network) => setns(network, CloneFlags::CLONE_NEWNET),
+        None => unshare(CloneFlags::CLONE_NEWNET),
+    };
+    thread::scope(|scope| scope.spawn(|| enter().map(|()| work())?).join().unwrap())
 }
 
 /// A frame, and what is left for offloads to do.

@@ -36,7 +36,7 @@ fn the_trace_says_why_packets_are_left_out_and_a_flood_does_not_fill_it() -> Res
     for (from, to, ttl, why) in [
         (h1, h2, 2, "its TTL ends within the segment (ttl)"),
         (h1, h4, 64, "a router at the segment's far end has no agent (no-agent)"),
-        (nowhere, h2, 64, "OSPF has no route to its source (unknown-source)"),
+        (nowhere, h2, 64, "the IGP has no route to its source (unknown-source)"),
         (h4, h2, 64, "its source is not expected on this link (stray)"),
     ] {
         let packet = Packet::udp((from, 5), (to, 6), PAYLOAD.as_bytes()).ttl(ttl).bytes();

@@ -2,6 +2,7 @@
 
 mod browser;
 mod doctor;
+mod explain;
 mod left_out;
 mod metrics;
 mod page;

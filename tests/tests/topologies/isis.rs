@@ -1,6 +1,8 @@
 //! IS-IS: its levels, metrics and bits, and what a router can make of the way that FRR prints them.
 
-use fatih_lab::{Advertise, Fault, Igp, Ip, Lab, Result, Signal, Timers, Topology};
+use std::fs;
+
+use fatih_lab::{Advertise, Fault, Igp, Ip, Lab, Result, Signal, Topology};
 use fatih_tests::{
     BACK, FAST_LINKS, PATIENCE, Rounds, THERE, accurate, after_rounds, secs, suspected_within,
 };
@@ -106,10 +108,10 @@ fn a_null_route_is_caught_where_ipv6_has_a_topology_of_its_own() -> Result<()> {
     let lab = network.config("response.mode = \"cost\"").start()?;
     let _traffic = start(&lab, [udp("h1", "h2").ipv6(), udp("up", "h1").ipv6(), udp("h1", "up")])?;
     validated(&lab, &[&THERE, &BACK])?;
-    covered(&lab)?;
+    as_predicted(&lab)?;
     // Only a policy file lets a stated route change any others.
     let policy = lab.agent("r1").fatih(&["policy"])?;
-    std::fs::write(lab.folder().join("policy.toml"), policy)?;
+    fs::write(lab.folder().join("policy.toml"), policy)?;
     lab.agents().try_for_each(|agent| agent.reload())?;
     after_rounds(&lab, &THERE, 3)?;
     lab.node("r2").sh(&format!("ip route add blackhole {}", lab.address6("h2")))?;
@@ -126,10 +128,14 @@ fn a_router_cannot_pass_for_another_by_its_name_or_its_router_id() -> Result<()>
     for (router, name) in
         [("r1", "core-amsterdam-1"), ("r2", "core-amsterdam-2"), ("r4", "0000.0000.0003")]
     {
-        lab.frr(router).configure(&format!(
-            "hostname {name}\nrouter isis lab\nno hostname dynamic\nhostname dynamic"
-        ))?;
+        let file = lab.frr(router).vty_dir().join("isisd.conf");
+        let renamed = fs::read_to_string(&file)?
+            .replace(&format!("hostname {router}"), &format!("hostname {name}"));
+        fs::write(file, renamed)?;
+        lab.frr(router).stop_daemon("isisd", Signal::SIGTERM)?;
+        lab.frr(router).start()?;
     }
+    lab.wait_converged()?;
     let _traffic = start(&lab, [udp("h1", "h2")])?;
     lab.wait_until("the names to spread", PATIENCE, || {
         let listed = lab.frr("r3").vtysh("show isis database")?;
@@ -180,15 +186,23 @@ fn a_link_fails_and_frr_restarts_while_lsps_are_held_back() -> Result<()> {
         lab.frr(router).configure("router isis lab\nno lsp-gen-interval\nno spf-delay-ietf")?;
     }
     assert!(lab.agent("r1").fatih(&["doctor"])?.contains("may take 30 s"));
+    // Once r2 has sent this, it must wait to say that its link is down, while r3 need not.
     lab.link("r2", "r1").set_cost(9)?;
-    lab.link("r3", "r4").set_cost(14)?;
-    lab.wait_converged()?;
-    lab.link("r2", "r3").down()?;
-    lab.wait_until("the way round", 2 * PATIENCE, || {
-        Ok(lab.path("h1", "h2").is_ok_and(|path| path == ROUND_ABOUT))
+    lab.wait_until("r2's LSP", PATIENCE, || {
+        Ok(lab.frr("r1").vtysh("show isis database detail")?.contains("(Metric: 9)"))
     })?;
+    lab.link("r2", "r3").down()?;
+    let arrives = || Ok(lab.path("h1", "h2").is_ok_and(|path| path == ROUND_ABOUT));
+    lab.wait_until("the way round", PATIENCE, arrives)?;
     validated(&lab, &[&ROUND_ABOUT])?;
-    let _ = (Signal::SIGKILL, Timers::Stock);
-    caught(&lab, &ROUND_ABOUT, Fault::drop())?;
+
+    // Its first LSP is empty, and the next comes 30 s later.
+    lab.link("r2", "r3").up()?;
+    let file = lab.frr("r4").vty_dir().join("isisd.conf");
+    fs::write(&file, fs::read_to_string(&file)?.replace(" lsp-gen-interval 1\n", ""))?;
+    lab.frr("r4").restart(Signal::SIGKILL)?;
+    lab.wait_converged()?;
+    validated(&lab, &[&THERE])?;
+    caught(&lab, &THERE, Fault::drop())?;
     never_logged(&lab, "topology-conflict")
 }

@@ -9,6 +9,7 @@ mod overrides;
 mod random;
 mod routes;
 mod shapes;
+mod tunnels;
 
 use fatih_lab::{Fault, Flow, Lab, Result, Traffic};
 use fatih_tests::{PATIENCE, accurate, quiet, secs, suspected_within};

@@ -1,4 +1,4 @@
-//! The prefixes in OSPF's database, and where this router should send their traffic.
+//! The prefixes in the IGP's database, and where this router should send their traffic.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,7 +18,7 @@ use crate::kernel::{
     routes::{ISIS, OSPF},
 };
 
-/// How OSPF knows a prefix. One that it knows in both ways is internal.
+/// How the IGP knows a prefix. One that it knows in both ways is internal.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Origin {
     Internal,
@@ -133,7 +133,7 @@ impl Advertised {
         covers
     }
 
-    /// OSPF's next hops for those addresses of `prefix` that no longer prefix takes.
+    /// The IGP's next hops for those addresses of `prefix` that no longer prefix takes.
     pub fn expected(&self, prefix: IpNet) -> Option<Vec<RouterId>> {
         let (cover, _) = self.covering(prefix)?;
         let (first, last) = span(prefix);

@@ -1,4 +1,4 @@
-//! Holds the kernel's route to one prefix against OSPF's.
+//! Holds the kernel's route to one prefix against the IGP's.
 
 use std::collections::BTreeSet;
 
@@ -16,13 +16,13 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A route from elsewhere takes traffic off OSPF's paths.
+    /// A route from elsewhere takes traffic off the IGP's paths.
     Override,
-    /// OSPF's own route does, or the lack of one.
+    /// The IGP's own route does, or the lack of one.
     Deviation { missing: bool },
-    /// A route from elsewhere goes OSPF's way.
+    /// A route from elsewhere goes the IGP's way.
     Agreeing { dormant: bool },
-    /// A route out of the network would be an override, if OSPF had a prefix around it.
+    /// A route out of the network would be an override, if the IGP had a prefix around it.
     Dormant,
 }
 
@@ -38,7 +38,7 @@ pub fn outwards(prefix: IpNet) -> impl Iterator<Item = IpNet> {
 }
 
 impl Comparison<'_> {
-    /// What is to be said of a prefix, unless OSPF routes it as expected or nobody knows of it.
+    /// What is to be said of a prefix, unless the IGP routes it as expected or nobody knows of it.
     pub fn examine(&self, prefix: IpNet) -> Option<(Kind, Override)> {
         let (exact, igp) = (self.route(prefix), self.advertised.protocol(prefix));
         if link_scoped(&prefix) || exact.is_none() && !self.advertised.contains(prefix) {
@@ -64,7 +64,7 @@ impl Comparison<'_> {
             (false, None) => Kind::Deviation { missing: found.exits && absent },
             (false, Some(_)) => Kind::Override,
             (true, Some(protocol)) => {
-                // It would be an override if OSPF had another exit for the prefix.
+                // It would be an override if the IGP had another exit for the prefix.
                 let around = self.advertised.covering(prefix).map(|(_, origin)| origin);
                 let dormant = found.exits && around == Some(Origin::External) && protocol != BGP;
                 Kind::Agreeing { dormant }
@@ -73,7 +73,7 @@ impl Comparison<'_> {
         Some((kind, found))
     }
 
-    /// The routes inside an override that agree with OSPF, and so are exceptions to it.
+    /// The routes inside an override that agree with the IGP, and so are exceptions to it.
     pub fn exceptions(&self, wide: IpNet) -> impl Iterator<Item = Override> {
         let inside = self.installed_within(wide).filter(move |&inner| {
             let around = self.advertised.covering(inner);

@@ -1,7 +1,7 @@
-//! Finds where this router's kernel does not forward as OSPF's database says it should.
+//! Finds where this router's kernel does not forward as the IGP's database says it should.
 //!
-//! Static, BGP and policy routes are the usual cause. OSPF's own routes are compared as well, so
-//! that the others follow a route map, or a corner of OSPF that Fatih models wrongly. There may be
+//! Static, BGP and policy routes are the usual cause. The IGP's own routes are compared as well, so
+//! that the others follow a route map, or a corner of the IGP that Fatih models wrongly. There may be
 //! a million routes, so only those that a change concerns are compared again.
 
 mod advertised;
@@ -36,13 +36,13 @@ use crate::kernel::{
     routes::{KERNEL, MAIN},
 };
 
-/// One of OSPF's own routes counts as differing once it has for this long. Until then it may
+/// One of the IGP's own routes counts as differing once it has for this long. Until then it may
 /// only be catching up with the database.
 const LASTING: Duration = Duration::from_millis(1200);
 /// A route counts as missing after this long, which is in time for a suspicion to quote it.
 const MISSING: Duration = Duration::from_millis(400);
 
-/// One of OSPF's own routes that differs, or the lack of it.
+/// One of the IGP's own routes that differs, or the lack of it.
 struct Deviation {
     route: Override,
     missing: bool,
@@ -181,7 +181,7 @@ impl Overrides {
         }
     }
 
-    /// Too many routes are summed up as their OSPF prefixes, or failing that as everything.
+    /// Too many routes are summed up as their IGP prefixes, or failing that as everything.
     fn within_limit(&self, mut overrides: Vec<Override>) -> Vec<Override> {
         let fits = |overrides: &mut Vec<Override>| {
             overrides.sort_unstable();

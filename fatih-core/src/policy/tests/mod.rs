@@ -430,8 +430,7 @@ fn a_quote_names_only_what_was_stated_and_withholds_only_without_a_file() {
         let mut bench = Bench::meeting(file.then(Policy::default), &[]);
         assert_eq!(bench.quote(Exemption::Route(route.clone()), explained), None);
         bench.routes(2, std::slice::from_ref(&route));
-        let words =
-            "r2 says that it has a route that drops traffic to 10.0.0.3/32 or takes it out of OSPF";
+        let words = "r2 says that it has a route that drops traffic to 10.0.0.3/32 or takes it out of the IGP";
         let quote = Quote { words: words.into(), approvable: true, withheld };
         assert_eq!(bench.quote(Exemption::Route(route.clone()), explained), Some(quote));
     }

@@ -1,6 +1,10 @@
 //! Advertisements of addresses in another router's subnet.
 
 use super::*;
+use crate::{
+    routing::{Routing, World},
+    types::{Family, Reach, Scope},
+};
 
 /// Router 3 has had a subnet since it was first met.
 fn with_subnet(file: Option<Policy>, subnet: &str) -> Bench {
@@ -107,5 +111,56 @@ fn with_no_file_a_subnet_that_comes_to_be_shared_is_logged_unless_it_turns_out_t
         }
         bench.wait(30);
         assert_eq!(bench.lines.len(), lines, "{:?}", bench.lines);
+    }
+}
+
+/// Adds to what routers advertise at one level of IS-IS.
+fn reach(bench: &mut Bench, scope: Scope, facts: &[(u8, Reach)]) {
+    let known = bench.database.get(&scope).into_iter().flat_map(|area| area.reaches());
+    let all = known.chain(facts.iter().map(|&(router, fact)| (id(router), fact)));
+    let area = Area::of_isis(Family::Ipv4, all);
+    bench.database.insert(scope, Arc::new(area));
+    bench.vet();
+}
+
+fn prefix(text: &str) -> Reach {
+    Reach::Prefix { prefix: net(text), metric: 10 }
+}
+
+/// In a level-1 area, router 3 is attached to 10.7.1.0/24 and only leads to the rest of 10.7.0.0/16.
+fn in_isis() -> (Bench, Scope) {
+    let (mut bench, area) = (with_subnet(None, "10.99.0.0/24"), Scope::level_1(Family::Ipv4, &[1]));
+    reach(&mut bench, area, &[(3, prefix("10.7.0.0/16")), (3, prefix("10.7.1.0/24"))]);
+    let addresses = vec![[10, 7, 1, 1].into()];
+    bench.state(3, &Statement { addresses, ..Statement::default() }, Some(Addendum::default()));
+    bench.wait(70);
+    (bench, area)
+}
+
+#[test]
+fn under_isis_only_a_prefix_that_a_router_has_an_address_in_is_its_subnet() {
+    for (claim, claims) in [("10.7.2.0/24", 0), ("10.7.1.0/24", 1), ("10.7.1.5/32", 1)] {
+        let (mut bench, area) = in_isis();
+        reach(&mut bench, area, &[(2, prefix(claim))]);
+        assert_eq!(bench.claimed.len(), claims, "{claim}");
+    }
+}
+
+#[test]
+fn a_border_router_may_pass_on_just_the_subnets_that_it_must_then_forward_to() {
+    let link = |to| Reach::Router { to: id(to), metric: 1 };
+    for (links, claim, claims) in [
+        (&[(2, link(3))][..], "10.7.1.0/24", 0),
+        (&[(2, link(3))], "10.7.1.5/32", 1),
+        (&[(3, link(2))], "10.7.1.0/24", 1),
+        (&[(2, link(4)), (4, link(3)), (4, Reach::Overloaded)], "10.7.1.0/24", 1),
+    ] {
+        let (mut bench, area) = in_isis();
+        reach(&mut bench, area, links);
+        reach(&mut bench, Scope::level_2(Family::Ipv4), &[(2, prefix(claim))]);
+        assert_eq!(bench.claimed.len(), claims, "{links:?}");
+        let routing = Routing::new(World { database: bench.database, ..World::default() }).unwrap();
+        let host = [10, 7, 1, 5].into();
+        assert_eq!(routing.next_hops(id(2), host, host).is_empty(), claims == 1);
     }
 }

@@ -183,6 +183,12 @@ impl Descriptions {
     }
 }
 
+/// Whether this is a tunnel's packet whose inner headers were not read, so that an offload may
+/// yet change its fingerprint.
+fn is_veiled(detail: &Detail) -> bool {
+    detail.shape().flags & (Record::TUNNEL | Record::OPENED) == Record::TUNNEL
+}
+
 /// The address pairs of the buffers that the ends could not split.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Opaque {
@@ -303,7 +309,7 @@ impl Findings {
 
     /// Decides what packets that nobody sent are: lost ones that were changed, strays, or made up.
     fn place(&mut self, extra: Detail, mut packets: u64, excuses: &Excuses) {
-        let Shape { len, tag, flags, .. } = extra.shape();
+        let Shape { len, tag, .. } = extra.shape();
         let strays = excuses.conditions.strayed(Some(&extra.flow));
         // Beside a queue, an unseen forgery and a true loss would pass for a changed packet.
         let pairs = strays == Strays::None || !excuses.congested;
@@ -324,7 +330,7 @@ impl Findings {
             let paired = loss.packets.min(packets);
             loss.packets -= paired;
             packets -= paired;
-            if flags & Record::TUNNEL != 0 && loss.detail.flow == extra.flow {
+            if [&extra, &loss.detail].into_iter().all(is_veiled) && loss.detail.flow == extra.flow {
                 self.excuse(Gap::Offload, true, paired);
                 self.excuse(Gap::Offload, false, paired);
             } else {
@@ -364,8 +370,12 @@ impl Excuses<'_> {
 
     fn excuse(&self, detail: &Detail, sent: bool) -> Option<Gap> {
         // A slice seldom has a packet both as it was sent and as an offload left it.
-        let unpaired = self.is_slice && detail.shape().flags & Record::TUNNEL != 0;
-        if unpaired || self.opaque.hides(detail, sent) {
+        let unpaired = self.is_slice && is_veiled(detail);
+        // Any buffer that holds packets which can be opened can be split, if its state can be read.
+        let split = || {
+            detail.shape().flags & Record::OPENED != 0 && !self.conditions.is_blind_to_offloads()
+        };
+        if unpaired || self.opaque.hides(detail, sent) && !split() {
             return Some(Gap::Offload);
         }
         match self.conditions.account(Some(detail)) {

@@ -30,7 +30,7 @@ use crate::{
     segment::{Duty, Role},
     summary::{Fingerprint, order},
     types::{Entropy, Flow, RouterId, Settings, SummaryKind, Tally, Time, ms},
-    wire::{Answer, Close, MAX_OPAQUE, Summary},
+    wire::{Answer, Close, MAX_OPAQUE, Summary, Version},
 };
 
 /// A sender cuts this long ago, so that the round's last packets arrive before its message does.
@@ -51,7 +51,7 @@ pub(crate) struct Readings<'a> {
     pub counters: &'a dyn Fn() -> Counters,
     /// Whether the bundle's traffic lately changed.
     pub settling: bool,
-    /// Whether this router's OSPF was lately down.
+    /// Whether this router's IGP was lately down.
     pub unrouted: bool,
     /// Under a policy, the least bits a second that arrive while a queue on the way is full.
     pub capacity: Option<u64>,
@@ -101,7 +101,7 @@ pub(crate) struct Recorder {
     secret: [u8; 32],
     records: bool,
     /// Whether all ends speak wire version 2.
-    pub current: bool,
+    current: bool,
     pub epoch: u32,
     overlap: bool,
     /// The sample in the kernel, and its coarsest level since the last cut.
@@ -185,7 +185,15 @@ impl Recorder {
             slot.keys |= 1 << (epoch & 1);
         }
         slot.move_sample(self.sample.moves, self.sample.moving);
+        if self.current {
+            slot.keys |= Slot::OPENS_TUNNELS;
+        }
         slot
+    }
+
+    /// Takes the wire version that all the session's ends have.
+    pub fn handle_terms(&mut self, version: Version) {
+        (self.current, self.stale) = (version > Version::FIRST, true);
     }
 
     /// Says, once, that [`Self::slot`] has changed.

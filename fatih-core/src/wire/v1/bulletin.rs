@@ -28,7 +28,7 @@ pub enum Topic {
 /// A bulletin's content.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
-    /// How the author forwards, beyond OSPF.
+    /// How the author forwards, beyond the IGP.
     Statement(Statement),
     /// All of the author's suspicions.
     Suspicions(Vec<Signed>),

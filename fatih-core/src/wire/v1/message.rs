@@ -46,7 +46,7 @@ pub enum Message {
 /// What an agent tells its peers about itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pulse {
-    /// The digest of each area that its own OSPF holds.
+    /// The digest of each area that its own IGP holds.
     pub areas: Vec<(Scope, u64)>,
     /// The digest of everything that its routing is computed from.
     pub world: u64,

@@ -154,11 +154,18 @@ impl Lab {
             .collect();
         let hears_external = (self.plan.ports_of(router))
             .any(|(network, _)| network.medium != Medium::Access && !self.is_stubby(network));
+        // isisd installs no default route of IPv6 where it originates one.
+        let has_own_default = self.plan.topology.igp == Igp::Isis
+            && self
+                .plan
+                .ports_of(router)
+                .any(|(network, _)| network.advertise == Advertise::Default);
         let advertised = self.plan.networks.iter().filter(|network| match network.advertise {
             // IS-IS's levels hear nothing of each other but a default route and the aggregates.
             _ if self.plan.topology.igp == Igp::Isis && !self.is_summed_up(network) => false,
             Advertise::Internal => true,
             Advertise::None => false,
+            Advertise::Default if has_own_default => false,
             _ => hears_external,
         });
         let hosts = advertised.flat_map(|network| &network.ports).filter(|port| !port.routes);

@@ -132,7 +132,8 @@ pub fn start(seed: u64, shape: Shape) -> Result<Lab> {
     let lab = dice.network(shape).start()?;
     if shape == Shape::Levels {
         let routers = Vec::from_iter(lab.routers());
-        lab.frr(routers[dice.below(routers.len())]).configure("router isis lab\nset-overload-bit")?;
+        lab.frr(routers[dice.below(routers.len())])
+            .configure("router isis lab\nset-overload-bit")?;
     }
     // Lacking default routes of their own, those routers would send such traffic to each other.
     for host in lab.hosts().filter(|host| host.starts_with(UPSTREAM)) {
