@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 fn unwatched_traffic_is_explained_everywhere_and_the_fix_works() -> Result<()> {
     let line =
         Topology::line(3).link("r3", "r4").router("r4", |r4| r4.agent(false)).host("h4", "r4");
-    let line = line.router("r2", |r2| r2.config("[[filter]]\nprotocol = \"udp\"\nports = \"53\""));
+    let line = line.router("r2", |r2| r2.config("[[filter]]\nprotocol = \"udp\"\nport = 53"));
     let lab = line.host_with("far", "r3", |host| host.advertise(Advertise::None)).start()?;
     let [h1, h2, h4, far] = ["h1", "h2", "h4", "far"].map(|host| lab.address(host).to_string());
     let explain = |router, from: &str, to: &str| lab.agent(router).fatih(&["explain", from, to]);

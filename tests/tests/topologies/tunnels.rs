@@ -1,6 +1,6 @@
 //! Overlays, whose packets are watched like any others.
 
-use fatih_lab::{Advertise, Fault, Lab, Offload, Result, Topology, Traffic};
+use fatih_lab::{Advertise, Fault, Lab, Offload, Protocol, Result, Scope, Topology, Traffic};
 use fatih_tests::{FAST_LINKS, THERE, accurate, secs, segment, suspected_within};
 
 use crate::{caught, covered, validated};
@@ -27,6 +27,10 @@ fn overlay(offloads: [&[Offload]; 3]) -> Result<Lab> {
     Ok(lab)
 }
 
+fn in_tunnel(fault: Fault) -> Fault {
+    fault.scope(Scope::Everything).protocol(Protocol::Udp).port(4789)
+}
+
 fn transfer() -> Traffic {
     Traffic::tcp("h3", "h4").mbit(20).duration(secs(90))
 }
@@ -44,7 +48,7 @@ fn a_drop_in_an_offloaded_vxlan_transfer_is_caught() -> Result<()> {
     validated(&lab, &[&THERE])?;
     covered(&lab)?;
     nothing_was_put_down_to_offloads(&lab)?;
-    caught(&lab, &THERE, Fault::drop())
+    caught(&lab, &THERE, in_tunnel(Fault::drop()))
 }
 
 #[test]
@@ -53,7 +57,7 @@ fn a_change_inside_vxlan_is_caught_where_its_buffers_are_split_on_the_way() -> R
     let _traffic = lab.traffic(transfer())?;
     validated(&lab, &[&THERE])?;
     nothing_was_put_down_to_offloads(&lab)?;
-    let _fault = lab.fault("r2", Fault::modify_with_valid_checksum(200).port(4789).percent(2.0))?;
+    let _fault = lab.fault("r2", in_tunnel(Fault::modify_with_valid_checksum(200)).percent(2.0))?;
     suspected_within(&lab, "r1", &THERE, "modification", 10)?;
     accurate(&lab, &["r2"])
 }
