@@ -374,6 +374,7 @@ mod tests {
             links: vec![(id(1), prefix); many],
             marks_ecn: true,
             blind_to_offloads: true,
+            system: Some(crate::types::SystemId([u8::MAX; 6])),
         };
         assert!(encode(&addendum.truncated()).len() <= MAX_LATER);
         let quote = Quote { words: "x".repeat(Quote::LONGEST), ..Quote::default() };
