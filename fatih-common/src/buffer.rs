@@ -16,12 +16,21 @@ pub struct BufferLayout {
     pub summed_bit: u32,
     /// The bit of `csum_not_inet`, or zero in a kernel without SCTP.
     pub crc_bit: u32,
+    /// The bit of `encapsulation`.
+    pub tunnel_bit: u32,
     /// The byte of a veth's XDP context that points to the buffer, or zero if none does.
     pub veth_buffer: u32,
 }
 
 impl BufferLayout {
     /// Keeps the programs from reading the kernel's memory.
-    pub const UNKNOWN: Self =
-        Self { head: 0, data: 0, checksum_start: 0, summed_bit: 0, crc_bit: 0, veth_buffer: 0 };
+    pub const UNKNOWN: Self = Self {
+        head: 0,
+        data: 0,
+        checksum_start: 0,
+        summed_bit: 0,
+        crc_bit: 0,
+        tunnel_bit: 0,
+        veth_buffer: 0,
+    };
 }

@@ -213,6 +213,7 @@ fn ports(scratch: &mut Scratch, offloaded: bool) -> bool {
             let error = if offloaded { 0 } else { ip.be16(at + 4).wrapping_sub(present as u16) };
             ip.set(at + 4, error.to_be());
             ip.set(at + 6, 0u16); // checksum
+            scratch.tunnel.length_error = error.to_be().into();
             let tunnel = is_tunnel_port(ports[1]);
             if tunnel {
                 record.flags |= Record::TUNNEL;

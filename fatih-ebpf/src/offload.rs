@@ -62,6 +62,17 @@ pub fn checksum<H: Hook>(hook: H, scratch: &mut Scratch) -> Checksum {
     state(word, buffer, scratch.start).unwrap_or(Checksum::Unknown)
 }
 
+/// Whether a buffer at TC is to be split by the headers inside its tunnel, if that can be read.
+#[inline(always)]
+pub fn is_encapsulated<H: Hook>(hook: H, scratch: &mut Scratch) -> Option<bool> {
+    if layout!(data) == 0 {
+        return None;
+    }
+    let (word, bit) = (&mut scratch.word, layout!(tunnel_bit));
+    word.set(0, hook.context());
+    Some(read::<u8>(word, word.get(0), bit / 8)? >> (bit % 8) & 1 == 1)
+}
+
 /// The state of the `sk_buff` at this address, whose IP header is `ip` bytes into its data.
 #[inline(always)]
 fn state(word: &mut Bytes<8>, buffer: u64, ip: u32) -> Option<Checksum> {

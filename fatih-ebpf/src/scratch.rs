@@ -138,6 +138,8 @@ pub struct Tunnel {
     /// Non-zero if the tunnel's own checksum is right, and if it is what an offload starts from.
     pub outer_right: u32,
     pub outer_seeded: u32,
+    /// How far the outer UDP length is from the truth, as the copy of that header first has it.
+    pub length_error: u32,
     /// A copy of what follows the outer IP header, and UDP's.
     pub headers: Headers,
 }

@@ -33,31 +33,24 @@ pub fn choose<H: Stages>(hook: H, table: u32, index: u32) -> Option<()> {
     scratch.record.flags &= !Record::OPAQUE;
     close(scratch);
     scratch.tunnel.skip = 0;
+    if scratch.record.protocol == UDP {
+        scratch.frame.ip.set(in_block(scratch.transport) + 4, scratch.tunnel.length_error as u16);
+    }
     let opens = slot.keys & Slot::OPENS_TUNNELS != 0;
     scratch.tunnel.opening = if opens { Opening::Each } else { Opening::Shut } as u32;
     let mut splits = false;
     if opens && hook.offload().0 != 0 {
-        scratch.payload_at = scratch.start + scratch.header_len;
-        scratch.payload_len = scratch.len - scratch.header_len;
-        scratch.tunnel.opening = Opening::Whole as u32;
-        hook.open();
         // A buffer of UDP may be one large packet inside, or many of the tunnel's own in a row.
-        let state = offload::checksum(hook, scratch);
-        let in_a_row = scratch.record.protocol == UDP
-            && match state {
-                Checksum::Pending { start, .. } => start < scratch.start + scratch.header_len,
-                Checksum::Finished => scratch.tunnel.len == 0 || scratch.tunnel.misstated != 0,
-                Checksum::Unknown => {
-                    close(scratch);
-                    false
-                }
-            };
-        if in_a_row {
-            scratch.tunnel.opening = Opening::Each as u32;
-        } else {
+        let is_udp = scratch.record.protocol == UDP;
+        let whole = if is_udp { offload::is_encapsulated(hook, scratch) } else { Some(true) };
+        if whole == Some(true) {
+            scratch.payload_at = scratch.start + scratch.header_len;
+            scratch.payload_len = scratch.len - scratch.header_len;
+            scratch.tunnel.opening = Opening::Whole as u32;
+            hook.open();
             scratch.tunnel.skip = scratch.tunnel.len;
         }
-        splits = in_a_row || scratch.tunnel.len != 0;
+        splits = whole == Some(false) || scratch.tunnel.len != 0;
     }
     let (stride, stated_packets) = hook.offload();
     headers::split(scratch, scratch.tunnel.skip, stride, (!splits).then_some(stated_packets));
@@ -89,6 +82,14 @@ pub fn open<H: Hook>(hook: H) -> Option<()> {
         IPV4 | IPV6 => _ = inner_ip(scratch, kind as u16 == IPV6),
         ARP => scratch.record.flags |= Record::OPENED,
         _ => {}
+    }
+    // A checksum that is yet to be filled in would be fingerprinted as payload.
+    if scratch.record.flags & Record::OPENED != 0
+        && scratch.tunnel.len == 0
+        && let Checksum::Pending { start, .. } = offload::checksum(hook, scratch)
+        && start >= scratch.start + scratch.header_len
+    {
+        scratch.record.flags &= !Record::OPENED;
     }
     None
 }
@@ -144,16 +145,20 @@ fn inner_ip(scratch: &mut Scratch, v6: bool) -> u32 {
     let (at, left) = (in_block(tunnel.transport), present - header_len);
     let whole = tunnel.opening == Opening::Whole as u32;
     let len = match protocol {
-        _ if !v6 && headers.be16(ip + 6) & 0x3fff != 0 || tunnel.misstated != 0 && !whole => 0,
+        _ if !v6 && headers.be16(ip + 6) & 0x3fff != 0 => 0,
         ICMP | ICMP_V6 => 0,
-        TCP if left >= 20 => u32::from(headers.get::<u8>(at + 12) >> 4) * 4,
+        _ if tunnel.misstated != 0 && !whole => return 0,
+        TCP => match u32::from(headers.get::<u8>(at + 12) >> 4) * 4 {
+            len if len >= 20 && len <= left => len,
+            _ => return 0,
+        },
         UDP if headers::is_tunnel_port(headers.be16(at + 2)) => return 0,
-        UDP if headers.be16(at + 6) != 0 && (whole || u32::from(headers.be16(at + 4)) == left) => 8,
-        UDP => 0,
+        UDP if headers.be16(at + 6) == 0 => 0,
+        UDP if whole || u32::from(headers.be16(at + 4)) == left => 8,
         _ => return 0,
     };
     record.flags |= Record::OPENED;
-    if len == 0 || len > left || protocol == TCP && len < 20 {
+    if len == 0 {
         return 0;
     }
     if protocol == TCP {

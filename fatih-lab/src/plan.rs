@@ -284,7 +284,7 @@ impl Plan {
 
     pub fn table(&self) -> String {
         let row = |node: &str, interface: &str, area: &str, cost: &str, addresses: &str| {
-            format!("{node:<11}{interface:<16}{area:<6}{cost:<6}{addresses}\n")
+            format!("{node:<11}{interface:<16}{area:<6}{cost:<9}{addresses}\n")
         };
         let list =
             |addresses: &[IpNet]| Vec::from_iter(addresses.iter().map(IpNet::to_string)).join(" ");

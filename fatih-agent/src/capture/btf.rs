@@ -91,6 +91,7 @@ impl<'a> Types<'a> {
         layout.checksum_start = bit("csum_start")? / 8;
         layout.summed_bit = bit("ip_summed")?;
         layout.crc_bit = bit("csum_not_inet").unwrap_or(0);
+        layout.tunnel_bit = bit("encapsulation")?;
         let fits = bit("csum_offset")? == bit("csum_start")? + 16 && layout.summed_bit % 8 < 7;
         ensure!(fits && cfg!(target_pointer_width = "64"), "sk_buff has an unexpected shape");
         // Linux 6.3 brought XDP's metadata, for which veth keeps the buffer after the context. Its

@@ -39,8 +39,9 @@ impl Lookout {
         let is_much = missed >= PACKETS && missed * 100 >= total * PERCENT;
         self.unwatched.clear();
         if std::mem::replace(&mut self.was_much, is_much) && is_much {
-            // It may take several reasons together. Those that hardly add to it are left out.
-            let telling = REASONS.into_iter().filter(|reason| sent(reason.counter) * 20 >= missed);
+            // It may take several reasons together. Those with under half of the largest are left out.
+            let largest = REASONS.iter().map(|reason| sent(reason.counter)).max().unwrap_or(0);
+            let telling = REASONS.into_iter().filter(|reason| sent(reason.counter) * 2 >= largest);
             self.unwatched.extend(telling.map(|reason| Unwatched {
                 cause: reason.into(),
                 percent: (sent(reason.counter) * 100).div_ceil(total) as u8,

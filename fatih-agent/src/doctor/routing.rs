@@ -62,7 +62,7 @@ fn isis_settings(running: &str, mode: Mode) -> Vec<Finding> {
     if seconds > PROMPT_SECONDS {
         findings.push(Finding::warning(
             "frr",
-            format!("isisd may take {seconds} s to announce a lost link or a raised metric, and traffic is lost meanwhile"),
+            format!("isisd may take {seconds} s to announce a lost link or a raised metric, and what is lost meanwhile can get this router suspected"),
             "set `lsp-gen-interval 1` under `router isis`",
         ));
     }

@@ -100,6 +100,8 @@ pub(crate) struct Knowledge {
     pub neighbours: Vec<Listed>,
     /// This router's system ID, under IS-IS.
     pub system: Option<SystemId>,
+    /// The most seconds that its isisd leaves between two LSPs.
+    pub lsp_interval: u32,
     /// What is wrong with the database, as "cause; fix".
     pub problems: Vec<String>,
 }
@@ -159,10 +161,19 @@ impl Daemon {
 pub(crate) fn running(folder: &Path) -> Result<Vec<(Daemon, RouterId, Knowledge)>> {
     let (mut found, mut idle, mut in_ospf) = (Vec::new(), None, BTreeSet::new());
     for protocol in Protocol::ALL {
-        let Some(mut daemon) = Daemon::connect(folder, protocol)? else { continue };
-        idle = idle.or(Some(protocol));
-        let Some(overview) = daemon.overview()? else { continue };
-        let mut known = daemon.read(&overview, Reading::Whole, &Systems::new())?;
+        let mut read = || {
+            let Some(mut daemon) = Daemon::connect(folder, protocol)? else { return Ok(None) };
+            idle = idle.or(Some(protocol));
+            let Some(overview) = daemon.overview()? else { return Ok(None) };
+            let known = daemon.read(&overview, Reading::Whole, &Systems::new())?;
+            anyhow::Ok(Some((daemon, overview, known)))
+        };
+        let (daemon, overview, mut known) = match read() {
+            Ok(Some(all)) => all,
+            // Beside OSPF, an isisd may well serve another network.
+            Err(error) if protocol != Protocol::Isis || found.is_empty() => return Err(error),
+            _ => continue,
+        };
         match protocol {
             Protocol::Ospf(_) => in_ospf.extend(known.database.keys().map(|scope| scope.family)),
             Protocol::Isis => known = known.beside_ospf(&in_ospf),

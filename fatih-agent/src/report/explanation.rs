@@ -80,7 +80,10 @@ impl Explanation {
         let profile = plan.profile(number(source), number(destination));
         let crossings = profile.map_or(&[][..], |profile| &profile.crossings);
         for crossing in crossings {
-            for duty in crossing.duties.iter().filter_map(|&at| plan.duties.get(at as usize)) {
+            // A meter is a duty of only two routers, which judges nothing.
+            let duties = crossing.duties.iter().filter_map(|&at| plan.duties.get(at as usize));
+            let duties = Vec::from_iter(duties.filter(|duty| duty.bundle.length() > 2));
+            for duty in &duties {
                 let (own, next) = if duty.role == Role::Sender {
                     (0, 1)
                 } else {
@@ -99,7 +102,7 @@ impl Explanation {
                     }),
                 );
             }
-            if crossing.egress && crossing.duties.is_empty() {
+            if crossing.egress && duties.is_empty() {
                 all.unwatched.push(Missed {
                     towards: Some(name(crossing.neighbour)),
                     cause: Cause::of(crossing.coverage),
@@ -162,6 +165,14 @@ impl Explanation {
                 format!("Not watched {place} ({reason}): {detail}."),
                 format!("    Fix: {fix}."),
             ]);
+        }
+        let triples = self.paths.iter().flat_map(|path| path.windows(3));
+        let before = BTreeSet::from_iter(
+            triples.filter(|three| three[1] == self.router).map(|three| three[0].clone()),
+        );
+        if !before.is_empty() {
+            let before = list(&Vec::from_iter(before), "or");
+            lines.push(format!("For what watches this router itself, ask {before}."));
         }
         Vec::from_iter(lines.iter().map(|line| printable(line))).join("\n")
     }

@@ -7,10 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use fatih_core::{
-    identity::RouterId,
-    topology::{Database, SystemId},
-};
+use fatih_core::{identity::RouterId, policy::Addendum, topology::Database};
 use tracing::{info, warn};
 
 use crate::frr::{Daemon, Knowledge, Listed, Overview, Protocol, Reading, Systems, Vty};
@@ -187,8 +184,10 @@ impl Daemons {
             .flat_map(|(daemon, known)| known.neighbours.iter().map(|one| (daemon.protocol, one)))
     }
 
-    pub fn system(&self) -> Option<SystemId> {
-        self.isis.system
+    /// Fills in what IS-IS adds to the statement.
+    pub fn add_to(&self, addendum: &mut Addendum) {
+        addendum.system = self.isis.system;
+        addendum.lsp_interval = self.isis.lsp_interval.try_into().unwrap_or(u8::MAX);
     }
 
     pub fn problems(&self) -> Vec<String> {

@@ -154,7 +154,7 @@ impl Survey {
         let statement = statement.context("cannot read the routes")?;
         let links = self.links.refresh(&mut self.netlink, &surroundings);
         let mut addendum = self.overrides.add_to(links.context("cannot read the queues")?);
-        addendum.system = self.daemons.system();
+        self.daemons.add_to(&mut addendum);
         if statement.is_none() && addendum == self.addendum {
             return Ok(true);
         }

@@ -5,14 +5,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
     time::Duration,
 };
 
 use ipnet::IpNet;
 
 use super::{graph::Graph, statements::Statements};
-use crate::types::{Claim, Database, Exemption, Family, Lan, RouterId, Time, passed_on, secs};
+use crate::types::{Claim, Database, Exemption, Family, Lan, Prefixes, RouterId, Time, secs};
 
 /// A router's advertisements may take this long to follow its first.
 const ARRIVING: Duration = secs(5);
@@ -70,7 +69,9 @@ impl Advertised {
                 members.entry(lan).or_default().push(advert.author);
             }
         }
-        let (mut summaries, passed_on) = (Vec::new(), passed_on(database));
+        let addresses = |router| Some(&statements.of(router)?.statement.addresses[..]);
+        let Prefixes { remote, passed_on } = Prefixes::new(database, addresses);
+        let mut summaries = Vec::new();
         for advert in adverts() {
             match advert.claim {
                 Claim::Stub { prefix, .. } if passed_on.contains(&(advert.author, prefix)) => {}
@@ -89,7 +90,7 @@ impl Advertised {
         // A border router only repeats what another area has.
         let known: BTreeSet<_> = all.originated.iter().map(|&(_, prefix)| prefix).collect();
         all.originated.extend(summaries.into_iter().filter(|(_, prefix)| !known.contains(prefix)));
-        all.remote = remote(database, statements);
+        all.remote = remote;
         all
     }
 
@@ -238,30 +239,4 @@ fn is_link(
                 && matches!(subnet.max_prefix_len() - subnet.prefix_len(), 1 | 2)
         }
     }
-}
-
-/// IS-IS does not say which prefixes a router is attached to. It is taken to be where it has an
-/// address that none of its longer prefixes holds, or with no agent, where the prefix is small.
-fn remote(database: &Database, statements: &Statements) -> BTreeSet<(RouterId, IpNet)> {
-    let levels = database.iter().filter(|(scope, _)| scope.level().is_some());
-    let prefixes = levels.flat_map(|(_, area)| area.adverts()).filter_map(|one| match one.claim {
-        Claim::Stub { prefix, .. } => Some((one.author, prefix)),
-        _ => None,
-    });
-    let all = BTreeSet::from_iter(prefixes);
-    if all.is_empty() {
-        return all;
-    }
-    let subnet = |router, address: &IpAddr| {
-        let outwards = std::iter::successors(Some(IpNet::from(*address)), IpNet::supernet);
-        outwards.map(|prefix| (router, prefix)).find(|advertised| all.contains(advertised))
-    };
-    let attached = BTreeSet::from_iter(statements.iter().flat_map(|(router, stated)| {
-        stated.statement.addresses.iter().filter_map(move |address| subnet(router, address))
-    }));
-    let is_remote = |&(router, prefix): &(RouterId, IpNet)| match statements.of(router) {
-        Some(_) => !attached.contains(&(router, prefix)),
-        None => prefix.prefix_len() < if prefix.addr().is_ipv4() { 24 } else { 64 },
-    };
-    all.iter().copied().filter(is_remote).collect()
 }

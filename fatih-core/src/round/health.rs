@@ -134,17 +134,36 @@ impl Health {
     }
 
     /// Whether, of a minute that was watched, more was dodged than judged. It then starts anew.
-    pub fn evaded(&mut self, now: Time) -> bool {
+    /// One link's failure must not count, although the database may `lag` behind it.
+    pub fn evaded(&mut self, now: Time, lag: Duration) -> bool {
         let recent = self.stretches.iter().filter(|stretch| now - stretch.until <= WINDOW);
         let total = |dodged| {
             recent.clone().filter(|s| s.dodged == dodged).map(|s| s.length).sum::<Duration>()
         };
         let first = self.stretches.front();
         let watched = first.is_some_and(|first| now - first.until + first.length >= WINDOW);
-        let evaded = watched && total(true) > total(false).max(WINDOW / 3);
+        let evaded =
+            watched && total(true) > total(false).max((WINDOW / 3 + lag).min(WINDOW * 3 / 4));
         if evaded {
             self.stretches.clear();
         }
         evaded
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::at;
+
+    #[test]
+    fn a_slow_igp_leaves_room_for_one_failed_link_and_no_more() {
+        for (lag, dodged, evaded) in
+            [(0, 38, true), (30, 38, false), (30, 50, true), (255, 50, true)]
+        {
+            let mut health = Health::new(at(0));
+            (1..=60).for_each(|second| health.account(at(1000 * second), second <= dodged));
+            assert_eq!(health.evaded(at(60_000), secs(lag)), evaded, "{lag} and {dodged}");
+        }
     }
 }

@@ -246,7 +246,7 @@ impl Rounds {
         {
             self.events.push(RoundEvent::Notice(LogEntry::unjudged(reason, segments, 0)));
         }
-        if watch.health.evaded(cx.now) {
+        if watch.health.evaded(cx.now, cx.topology.lag()) {
             self.events.push(RoundEvent::Alarm(Alarm::new(
                 segments.clone(),
                 Kind::Evasion,

@@ -8,9 +8,9 @@ use super::{
     Hop, Node, Nodes, Routing,
     graph::{Exit, Graph, keep_best},
 };
-use crate::types::{Area, Family, Level, Reach, Scope, everything, passed_on};
+use crate::types::{Area, Family, Level, Prefixes, Reach, Scope, everything};
 
-/// A prefix with a higher metric is left out (RFC 5305, section 4).
+/// A longer path is left out (RFC 5305, section 4).
 const LONGEST_PATH: u32 = 0xfe00_0000;
 
 /// Everything that is advertised for one prefix.
@@ -54,7 +54,7 @@ impl Levels {
             for (author, reach) in routing.world.database[scope].reaches() {
                 let Some(node) = routing.node(author) else { continue };
                 match reach {
-                    Reach::Prefix { prefix, metric: cost @ ..=LONGEST_PATH }
+                    Reach::Prefix { prefix, metric: cost }
                         if Family::of(prefix.addr()) == scope.family =>
                     {
                         let exits = &mut origins.entry(prefix.trunc()).or_default().exits;
@@ -69,10 +69,13 @@ impl Levels {
                 }
             }
         }
-        for (router, prefix) in passed_on(&routing.world.database) {
+        let addresses = |router| Some(&routing.world.statements.get(&router)?.addresses[..]);
+        for (router, prefix) in Prefixes::new(&routing.world.database, addresses).passed_on {
             origins.entry(prefix).and_modify(|known| known.passing.extend(routing.node(router)));
         }
-        let plain = origins.values_mut().filter(|known| known.borders.is_empty());
+        let plain = origins.values_mut().filter(|known| {
+            known.borders.is_empty() && known.exits.iter().all(|exit| exit.cost < LONGEST_PATH / 2)
+        });
         plain.for_each(|known| Exit::simplify(&mut known.exits));
         origins
     }
@@ -83,9 +86,11 @@ impl Levels {
             return Some(Hop::HERE);
         }
         let is_border = origins.borders.iter().any(|exit| exit.node == node);
-        let mut level_2 = self.graphs.iter().filter(|g| g.scope == Scope::level_2(family));
-        let sees_further = is_border || level_2.any(|g| !g.links[usize::from(node)].is_empty());
-        let borders = if sees_further { &[] } else { &origins.borders[..] };
+        // The bit alone does not make a router the end of the way, where level 2 shows it to be wrong.
+        let level_2 = self.graphs.iter().find(|graph| graph.scope == Scope::level_2(family));
+        let sees_further =
+            level_2.map_or(is_border, |graph| !graph.links[usize::from(node)].is_empty());
+        let borders = origins.borders.iter().filter(|exit| !sees_further && exit.node != node);
         // The level at which it passes a prefix on is not the one that it has it from.
         let exits = |level| {
             let own = |exit: &Exit| exit.node == node && self.level(exit) == Some(level);
@@ -115,7 +120,7 @@ impl Levels {
         let mut best = None;
         for exit in exits.into_iter().filter(|exit| self.level(exit) == Some(level)) {
             let graph = &self.graphs[usize::from(exit.graph)];
-            if let Some(cost) = graph.cost(node, exit) {
+            if let Some(cost) = graph.cost(node, exit).filter(|&cost| cost <= LONGEST_PATH) {
                 keep_best(&mut best, cost, graph.towards(node, exit));
             }
         }
@@ -132,4 +137,37 @@ fn graph(routing: &Routing, scope: Scope, area: &Area) -> Graph {
     let member = Vec::from_iter(routers.iter().map(|one| adjacencies.links.contains_key(one)));
     let overloaded = routers.iter().map(|one| adjacencies.overloaded.contains(one)).collect();
     Graph::new(scope, links.collect(), &member, overloaded)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::{routing::World, testing::id};
+
+    #[test]
+    fn a_router_that_sets_the_attached_bit_and_is_not_at_level_2_must_still_forward() {
+        let link = |from, to| (id(from), Reach::Router { to: id(to), metric: 1 });
+        let both = |(a, b)| [link(a, b), link(b, a)];
+        let inside = [(1, 2), (2, 3)]
+            .into_iter()
+            .flat_map(both)
+            .chain([2, 3].map(|n| (id(n), Reach::Attached)));
+        let far = (id(4), Reach::Prefix { prefix: "10.7.0.0/24".parse().unwrap(), metric: 0 });
+        let database = [
+            (Scope::level_1(Family::Ipv4, &[1]), Area::of_isis(Family::Ipv4, inside)),
+            (
+                Scope::level_2(Family::Ipv4),
+                Area::of_isis(Family::Ipv4, both((3, 4)).into_iter().chain([far])),
+            ),
+        ];
+        let database = database.map(|(scope, area)| (scope, Arc::new(area))).into();
+        let (routing, host) =
+            (Routing::new(World { database, ..World::default() }).unwrap(), [10, 7, 0, 1].into());
+        assert_eq!(
+            [1, 2, 3].map(|n| routing.next_hops(id(n), host, host)),
+            [2, 3, 4].map(|n| vec![id(n)])
+        );
+    }
 }

@@ -176,8 +176,9 @@ impl Areas {
         area: &Area,
         statement: impl Fn(RouterId) -> Option<&'a Statement>,
     ) -> bool {
-        let own =
-            self.own.iter().filter(|(own, _)| own.family == scope.family && own.area.is_some());
+        // Nothing at one level of IS-IS need show that a router is also at the other.
+        let tells = |own: &Scope| own.area.is_some() && scope.level().and(own.level()).is_none();
+        let own = self.own.iter().filter(|(own, _)| own.family == scope.family && tells(own));
         let mut borders = BTreeMap::<_, bool>::new();
         for advert in own.flat_map(|(_, area)| area.adverts()) {
             *borders.entry(advert.author).or_default() |=
@@ -186,8 +187,7 @@ impl Areas {
         let gone = departed(scope, area, &statement);
         let member = |router| match statement(router) {
             Some(statement) => statement.scopes.contains(&scope) || gone.contains(&router),
-            // Nothing at one level of IS-IS need show that a router is also at the other.
-            None => scope.level().is_some() || borders.get(&router) != Some(&false),
+            None => borders.get(&router) != Some(&false),
         };
         scope.area.is_none() || area.adverts().iter().all(|advert| member(advert.author))
     }

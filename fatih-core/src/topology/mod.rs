@@ -313,6 +313,12 @@ impl Topology {
         self.areas.own()
     }
 
+    /// For how long the database may hold a link that is down. The others are taken to be set up
+    /// like this router, since their own word on that would be an excuse.
+    pub fn lag(&self) -> Duration {
+        secs(self.statements.own_addendum().lsp_interval.into())
+    }
+
     pub fn is_up_to_date(&self) -> bool {
         !self.stale
     }

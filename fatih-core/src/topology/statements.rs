@@ -49,6 +49,10 @@ impl Statements {
         (!same).then(|| (draft.clone(), self.added.insert(self.addendum.clone()).clone()))
     }
 
+    pub fn own_addendum(&self) -> &Addendum {
+        &self.addendum
+    }
+
     pub fn replace(&mut self, author: RouterId, new: &Statement) {
         self.held.insert(author, Arc::new(new.clone()));
     }

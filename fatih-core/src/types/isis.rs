@@ -11,7 +11,7 @@ use std::{
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
-use super::{Advert, Area, Claim, Database, Family, Lan, RouterId, Scope, digest_of};
+use super::{Advert, Area, Claim, Family, Lan, RouterId, Scope, digest_of};
 
 /// The first byte of the area IDs that stand for IS-IS.
 const MARK: u8 = 253;
@@ -190,7 +190,7 @@ pub(crate) struct Adjacencies {
 
 impl Adjacencies {
     /// The routers that `from` has a route to.
-    fn reached(&self, from: RouterId) -> BTreeSet<RouterId> {
+    pub fn reached(&self, from: RouterId) -> BTreeSet<RouterId> {
         let (mut reached, mut open) = (BTreeSet::from([from]), vec![from]);
         while let Some(router) = open.pop() {
             let next = self.links.get(&router).into_iter().flatten().map(|link| link.0);
@@ -258,35 +258,6 @@ impl Area {
         }
         all
     }
-}
-
-/// The prefixes that a border router advertises at one level and has a route to at the other. Such
-/// a router claims nothing: it must send the traffic on.
-pub(crate) fn passed_on(database: &Database) -> BTreeSet<(RouterId, IpNet)> {
-    let levels = database.iter().filter(|(scope, _)| scope.level().is_some());
-    let mut advertisers = BTreeMap::<IpNet, Vec<(Scope, RouterId)>>::new();
-    for (&scope, area) in levels.clone() {
-        for (author, reach) in area.reaches() {
-            if let Reach::Prefix { prefix, .. } = reach {
-                advertisers.entry(prefix).or_default().push((scope, author));
-            }
-        }
-    }
-    let graphs = BTreeMap::from_iter(levels.map(|(&scope, area)| (scope, area.adjacencies())));
-    let (mut reached, mut passed) = (BTreeMap::new(), BTreeSet::new());
-    for (prefix, all) in advertisers {
-        for own in all.chunk_by(|a, b| a.0 == b.0) {
-            let (scope, there) = (own[0].0, BTreeSet::from_iter(own.iter().map(|one| one.1)));
-            let elsewhere = all.iter().filter(|one| one.0.level() != scope.level());
-            for &(_, border) in elsewhere.filter(|one| !there.contains(&one.1)) {
-                let reached = reached
-                    .entry((scope, border))
-                    .or_insert_with(|| graphs[&scope].reached(border));
-                passed.extend((!reached.is_disjoint(&there)).then_some((border, prefix)));
-            }
-        }
-    }
-    passed
 }
 
 #[cfg(test)]

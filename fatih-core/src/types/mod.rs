@@ -11,6 +11,7 @@ mod gap;
 pub mod identity;
 mod isis;
 mod path;
+mod prefixes;
 mod remedy;
 pub mod settings;
 mod statement;
@@ -42,8 +43,9 @@ pub(crate) use self::{
     encoding::{decode_first, digest_of},
     entropy::Entropy,
     exemption::Reference,
-    isis::{everything, passed_on},
+    isis::everything,
     path::{LONGEST_PATH, links},
+    prefixes::Prefixes,
     suspicion::Alarm,
     time::{LONGEST_WAIT, Last, Moment, TICK, ms, secs},
 };

@@ -178,6 +178,8 @@ pub struct Addendum {
     pub blind_to_offloads: bool,
     /// Its system ID under IS-IS, so that no other router can pass for it there.
     pub system: Option<SystemId>,
+    /// The seconds for which its isisd may go on advertising a link that is down.
+    pub lsp_interval: u8,
 }
 
 impl Addendum {

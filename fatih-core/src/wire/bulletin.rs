@@ -375,6 +375,7 @@ mod tests {
             marks_ecn: true,
             blind_to_offloads: true,
             system: Some(crate::types::SystemId([u8::MAX; 6])),
+            lsp_interval: u8::MAX,
         };
         assert!(encode(&addendum.truncated()).len() <= MAX_LATER);
         let quote = Quote { words: "x".repeat(Quote::LONGEST), ..Quote::default() };

@@ -14,10 +14,6 @@ use crate::{
     sum,
 };
 
-/// What is left in the place of the inner checksum, and so is fingerprinted.
-const BAD_IP_HEADER: u16 = 1;
-const ZERO_OVER_IPV6: u16 = 2;
-
 #[inline(always)]
 pub fn seal<H: Hook>(hook: H) -> Option<()> {
     let scratch = local(&maps::SCRATCH, H::EGRESS.into())?;
@@ -34,9 +30,9 @@ pub fn seal<H: Hook>(hook: H) -> Option<()> {
     let seeded = is_seed(tunnel.headers.get(in_block(tunnel.transport + check.field)), check.sum);
     let (right, outer_seeded) = (tunnel.outer_right != 0, tunnel.outer_seeded != 0);
     let (outer, inner) = match state {
-        Checksum::Pending { start, field, .. } if field == transport + check.field => {
+        Checksum::Pending { start, field, crc } if field == transport + check.field => {
             // Splitting a buffer gives each packet a new outer checksum.
-            (right || hook.offload().0 != 0, Some(start == transport && seeded))
+            (right || hook.offload().0 != 0, Some(start == transport && seeded && !crc))
         }
         // Its packets were checked as they were merged.
         _ if tunnel.opening == Opening::Whole as u32 => (true, Some(true)),
@@ -44,7 +40,11 @@ pub fn seal<H: Hook>(hook: H) -> Option<()> {
         Checksum::Pending { start, .. } if start == scratch.start + scratch.transport => {
             (outer_seeded, None)
         }
-        Checksum::Pending { .. } => (right, Some(true)),
+        // Only a further tunnel has a checksum in its payload, which is then yet to change.
+        Checksum::Pending { start, .. } => {
+            scratch.record.flags &= !Record::OPENED;
+            (right, Some(tunnel.protocol == u32::from(UDP) && start >= scratch.payload_at))
+        }
         Checksum::Finished => (right, None),
         Checksum::Unknown => (right || outer_seeded, seeded.then_some(true)),
     };
@@ -120,13 +120,16 @@ fn outer_checksum(scratch: &mut Scratch) {
 fn blank(scratch: &mut Scratch) {
     let v6 = is_v6(scratch);
     let sound = v6 || sum::is_right(add(scratch, scratch.tunnel.ip, scratch.tunnel.transport));
-    let mut marks = if sound && scratch.tunnel.misstated == 0 { 0 } else { BAD_IP_HEADER };
-    if scratch.record.protocol == UDP
-        && scratch.header.get::<u16>(6) == 0
-        && checksum::is_v6(scratch)
-    {
-        marks |= ZERO_OVER_IPV6;
+    // Offloads mend these, which is no harm, so they count as the checksums do.
+    let is_udp = scratch.record.protocol == UDP;
+    if !sound || scratch.tunnel.misstated != 0 || is_udp && scratch.tunnel.length_error != 0 {
+        scratch.record.flags |= Record::BAD_CHECKSUM;
     }
+    if is_udp {
+        scratch.frame.ip.set(in_block(scratch.transport) + 4, 0u16);
+    }
+    // Over IPv6, only a tunnel that is set up for it takes packets with no checksum.
+    let unchecked = is_udp && scratch.header.get::<u16>(6) == 0 && checksum::is_v6(scratch);
     let Scratch { tunnel, check, record, .. } = scratch;
     let (headers, ip, at) = (&mut tunnel.headers, in_block(tunnel.ip), in_block(tunnel.transport));
     if record.protocol == GRE && headers.get::<i8>(0) < 0 {
@@ -143,6 +146,6 @@ fn blank(scratch: &mut Scratch) {
     } else {
         headers.set(at + 4, 0u16); // length
     }
-    headers.set(in_block(tunnel.transport + check.field), marks);
+    headers.set(in_block(tunnel.transport + check.field), u16::from(unchecked));
     headers.pad(in_block(tunnel.len));
 }

@@ -1,6 +1,6 @@
 //! IS-IS: its levels, metrics and bits, and what a router can make of the way that FRR prints them.
 
-use std::fs;
+use std::{fs, thread::sleep};
 
 use fatih_lab::{Advertise, Fault, Igp, Ip, Lab, Result, Signal, Topology};
 use fatih_tests::{
@@ -182,6 +182,7 @@ fn a_link_fails_and_frr_restarts_while_lsps_are_held_back() -> Result<()> {
     let _traffic =
         start(&lab, [udp("h1", "h2").duration(secs(200)), udp("h2", "h1").duration(secs(200))])?;
     validated(&lab, &[&THERE, &BACK])?;
+    assert!(!lab.agent("r1").fatih(&["doctor"])?.contains("may take"));
     for router in lab.routers() {
         lab.frr(router).configure("router isis lab\nno lsp-gen-interval\nno spf-delay-ietf")?;
     }
@@ -192,12 +193,12 @@ fn a_link_fails_and_frr_restarts_while_lsps_are_held_back() -> Result<()> {
         Ok(lab.frr("r1").vtysh("show isis database detail")?.contains("(Metric: 9)"))
     })?;
     lab.link("r2", "r3").down()?;
-    let arrives = || Ok(lab.path("h1", "h2").is_ok_and(|path| path == ROUND_ABOUT));
-    lab.wait_until("the way round", PATIENCE, arrives)?;
-    validated(&lab, &[&ROUND_ABOUT])?;
+    // It is back before r2 has said that it was down, after more than half a minute of no judging.
+    sleep(secs(26));
+    lab.link("r2", "r3").up()?;
+    validated(&lab, &[&THERE])?;
 
     // Its first LSP is empty, and the next comes 30 s later.
-    lab.link("r2", "r3").up()?;
     let file = lab.frr("r4").vty_dir().join("isisd.conf");
     fs::write(&file, fs::read_to_string(&file)?.replace(" lsp-gen-interval 1\n", ""))?;
     lab.frr("r4").restart(Signal::SIGKILL)?;

@@ -3,7 +3,7 @@
 //! It lists them under the first 14 characters of their routers' host names, which several may
 //! share, by chance or on purpose. So each LSP is asked for by its ID.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
 
 use anyhow::Result;
 use fatih_core::topology::{Level, SystemId};
@@ -29,19 +29,23 @@ fn by_level(answer: &str) -> BTreeMap<Level, Vec<&str>> {
     all
 }
 
-/// One LSP, at each level that has it. One that is purged says nothing.
-fn held(ask: Ask, id: LspId) -> Result<BTreeMap<Level, Option<Lsp>>> {
+/// An LSP's version, and what it says unless it is purged.
+type Held = ((u32, u16), Option<Lsp>);
+
+/// One LSP, at each level that has it.
+fn held(ask: Ask, id: LspId) -> Result<BTreeMap<Level, Held>> {
     let answer = ask(&format!("show isis database detail {id}"))?;
     let read = |(level, lines): (Level, Vec<&str>)| {
         let heading = Heading::read(lines.first()?)?;
-        Some((level, (!heading.purged).then(|| Lsp::read(&heading, lines[1..].iter().copied()))))
+        let lsp = (!heading.purged).then(|| Lsp::read(&heading, lines[1..].iter().copied()));
+        Some((level, (heading.version, lsp)))
     };
     Ok(by_level(&answer).into_iter().filter_map(read).collect())
 }
 
 /// One LSP, at each level where it is in force.
 pub fn fetch(ask: Ask, id: LspId) -> Result<BTreeMap<Level, Lsp>> {
-    Ok(held(ask, id)?.into_iter().filter_map(|(level, lsp)| Some((level, lsp?))).collect())
+    Ok(held(ask, id)?.into_iter().filter_map(|(level, (_, lsp))| Some((level, lsp?))).collect())
 }
 
 /// A name as it is listed.
@@ -70,17 +74,22 @@ pub fn all(ask: Ask) -> Result<Levels> {
     for (level, lines) in by_level(&listing) {
         // The list is in the order of the IDs, so a line is the first that fits after the last.
         let mut last = None;
-        for Heading { name, lan, fragment, .. } in lines.into_iter().filter_map(Heading::read) {
+        for Heading { name, lan, fragment, version, .. } in
+            lines.into_iter().filter_map(Heading::read)
+        {
             let named = systems.entry(short(name)).or_default();
             named.extend(system_id(name));
             let later = named.range(last.map_or(SystemId([0; 6]), |id: LspId| id.system)..);
             let ids = later.map(|&system| LspId { system, lan, fragment });
             for id in ids.skip_while(move |&id| Some(id) <= last) {
-                if !asked.contains_key(&id) {
-                    asked.insert(id, held(ask, id)?);
-                }
-                if let Some(found) = asked.get_mut(&id).and_then(|held| held.remove(&level)) {
-                    levels.entry(level).or_default().extend(found.map(|lsp| (id, lsp)));
+                let answers = match asked.entry(id) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => new.insert(held(ask, id)?),
+                };
+                let Some((found, lsp)) = answers.get_mut(&level) else { continue };
+                levels.entry(level).or_default().extend(lsp.take().map(|lsp| (id, lsp)));
+                // One that has changed since may be another line's, far ahead.
+                if *found == version {
                     last = Some(id);
                     break;
                 }

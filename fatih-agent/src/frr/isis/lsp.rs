@@ -39,6 +39,8 @@ pub struct Heading<'a> {
     pub name: &'a str,
     pub lan: u8,
     pub fragment: u8,
+    /// Its sequence number and its checksum.
+    pub version: (u32, u16),
     pub purged: bool,
     attached: bool,
     overloaded: bool,
@@ -53,7 +55,7 @@ impl<'a> Heading<'a> {
             rest = before;
             Some(word)
         };
-        let (bits, lifetime, _checksum, sequence, _length) =
+        let (bits, lifetime, checksum, sequence, _length) =
             (last()?, last()?, last()?, last()?, last()?);
         let sequence = u32::from_str_radix(sequence.strip_prefix("0x")?, 16).ok()?;
         let (name, numbers) = rest.trim_end_matches([' ', '*']).rsplit_once('.')?;
@@ -62,6 +64,7 @@ impl<'a> Heading<'a> {
             name,
             lan,
             fragment,
+            version: (sequence, u16::from_str_radix(checksum.strip_prefix("0x")?, 16).ok()?),
             // With no sequence number it only stands for one that has been asked for.
             purged: lifetime.starts_with('(') || sequence == 0,
             attached: bits.starts_with('1'),
@@ -92,17 +95,29 @@ pub struct Lsp {
     pub attached: bool,
     pub families: Vec<Family>,
     pub standard: Topology,
+    /// The same with narrow metrics, which a router heeds only if it has no wide ones.
+    pub narrow: Topology,
     /// Whether the router keeps IPv6 in a topology of its own.
     pub separates_ipv6: bool,
     pub ipv6: Topology,
 }
 
+impl Topology {
+    pub fn is_empty(&self) -> bool {
+        self.neighbours.is_empty() && self.prefixes.is_empty()
+    }
+}
+
 impl Lsp {
+    pub fn topologies(&self) -> impl Iterator<Item = &Topology> {
+        [&self.standard, &self.narrow, &self.ipv6].into_iter()
+    }
+
     /// Any router can originate an LSP, so what makes no sense is passed over.
     pub fn read<'a>(heading: &Heading, lines: impl Iterator<Item = &'a str>) -> Self {
         let (mut lsp, mut ids) =
             (Self { attached: heading.attached, ..Self::default() }, BTreeMap::new());
-        lsp.standard.overloaded = heading.overloaded;
+        (lsp.standard.overloaded, lsp.narrow.overloaded) = (heading.overloaded, heading.overloaded);
         // What is indented further belongs to the line before, and matches no key.
         for (key, value) in lines.filter_map(|line| line.strip_prefix("  ")?.split_once(": ")) {
             let says = |word| value.split([' ', ',']).any(|one| one == word);
@@ -116,13 +131,13 @@ impl Lsp {
                 "MT Router Info" if says(IPV6_TOPOLOGY) => {
                     (lsp.separates_ipv6, lsp.ipv6.overloaded) = (true, says("Overload"))
                 }
-                "IS Reachability" | "Extended Reachability" => {
-                    lsp.standard.neighbours.extend(neighbour(value))
-                }
+                "IS Reachability" => lsp.narrow.neighbours.extend(neighbour(value)),
+                "IP Reachability" => lsp.narrow.prefixes.extend(prefix(value)),
+                "Extended Reachability" => lsp.standard.neighbours.extend(neighbour(value)),
                 "MT Reachability" if says(IPV6_TOPOLOGY) => {
                     lsp.ipv6.neighbours.extend(neighbour(value))
                 }
-                "IP Reachability" | "Extended IP Reachability" | "IPv6 Reachability" => {
+                "Extended IP Reachability" | "IPv6 Reachability" => {
                     lsp.standard.prefixes.extend(prefix(value))
                 }
                 "MT IPv6 Reachability" if says(IPV6_TOPOLOGY) => {

@@ -9,14 +9,17 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use fatih_core::topology::{Database, SystemId};
+use fatih_core::topology::{Database, Level, SystemId};
 
 pub(crate) use self::settings::{NARROW, generation_interval, has_wide_metrics};
 use self::{lsp::LspId, routers::Routers};
 use super::{Knowledge, Overview, Systems};
+
+/// The most problems that are reported of one level.
+const PROBLEMS: usize = 8;
 
 /// Gives isisd's answer to a command.
 pub type Ask<'a> = &'a mut dyn FnMut(&str) -> Result<String>;
@@ -71,16 +74,29 @@ pub fn database(ask: Ask) -> Result<Database> {
 
 pub(crate) fn read(ask: Ask, stated: &Systems) -> Result<Knowledge> {
     let own = own_system(&ask("show isis summary")?)?.context("it has no system ID")?;
-    let levels = listing::all(ask)?;
-    let routers = Routers::new(&levels, own, stated);
-    let near = BTreeSet::from_iter(levels.values().flat_map(|lsps| levels::neighbours(lsps, own)));
-    Ok(Knowledge {
-        database: levels::database(&levels, &routers),
-        neighbours: links::neighbours(
-            ask,
-            near.into_iter().filter_map(|one| Some((one, routers.of(one)?))),
-        )?,
-        system: Some(own),
-        problems: routers.problems,
-    })
+    let (levels, lsp_interval) =
+        (listing::all(ask)?, generation_interval(&ask("show running-config")?));
+    let mut known = Knowledge { system: Some(own), lsp_interval, ..Knowledge::default() };
+    let mut near = BTreeMap::new();
+    for (&level, lsps) in &levels {
+        // Each level by itself, or routers that are at only one would name its systems otherwise.
+        let routers = Routers::new(lsps, own, stated);
+        near.extend(
+            levels::neighbours(lsps, own)
+                .into_iter()
+                .filter_map(|one| Some((one, routers.of(one)?))),
+        );
+        // By default a router is at both levels. Alone at the first, it says nothing there that it
+        // does not at the second, and others that are as alone may have its area address.
+        if level == Level::Two || levels.len() == 1 || lsps.keys().any(|id| id.system != own) {
+            known.database.extend(levels::database(level, lsps, &routers));
+        }
+        known
+            .problems
+            .extend(routers.problems.into_iter().chain(levels::odd_lans(lsps)).take(PROBLEMS));
+    }
+    known.problems.sort();
+    known.problems.dedup();
+    known.neighbours = links::neighbours(ask, near.into_iter())?;
+    Ok(known)
 }

@@ -10,11 +10,8 @@ use std::{
 
 use fatih_core::{identity::RouterId, topology::SystemId};
 
-use super::lsp::Levels;
+use super::lsp::Lsps;
 use crate::frr::Systems;
-
-/// The most problems that are reported.
-const REPORTED: usize = 8;
 
 pub struct Routers {
     ids: BTreeMap<SystemId, RouterId>,
@@ -22,14 +19,14 @@ pub struct Routers {
 }
 
 impl Routers {
-    pub fn new(levels: &Levels, own: SystemId, stated: &Systems) -> Self {
+    pub fn new(lsps: &Lsps, own: SystemId, stated: &Systems) -> Self {
         let (mut claims, mut active) = (BTreeMap::new(), BTreeSet::from([own]));
-        for (id, lsp) in levels.values().flatten() {
+        for (id, lsp) in lsps {
             if let Some(router) = lsp.router.filter(|_| id.lan == 0) {
                 claims.entry(id.system).or_insert(router);
             }
             // A router that has just started advertises nothing at all.
-            if !lsp.standard.neighbours.is_empty() || !lsp.ipv6.neighbours.is_empty() {
+            if lsp.topologies().any(|topology| !topology.is_empty()) {
                 active.insert(id.system);
             }
         }
@@ -51,7 +48,6 @@ impl Routers {
                 ));
             }
         }
-        problems.truncate(REPORTED);
         Self { ids, problems }
     }
 

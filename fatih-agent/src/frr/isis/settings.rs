@@ -16,8 +16,12 @@ pub fn has_wide_metrics(running: &str) -> bool {
 pub fn generation_interval(running: &str) -> u32 {
     let lines = || running.lines().map(str::trim);
     let at = |level: &str| {
-        let set = lines().filter_map(|line| line.strip_prefix("lsp-gen-interval "));
-        let mut seconds = set.filter_map(|rest| rest.trim_start_matches(level).trim().parse().ok());
+        // FRR prints the command as a part of `lsp-timers`, with a level only where they differ.
+        let set = lines().filter_map(|line| line.strip_prefix("lsp-timers "));
+        let mut seconds = set.filter_map(|rest| {
+            let rest = rest.trim_start_matches(level).trim_start().strip_prefix("gen-interval ")?;
+            rest.split(' ').next()?.parse().ok()
+        });
         seconds.next().unwrap_or(USUAL_GENERATION_INTERVAL)
     };
     match lines().find_map(|line| line.strip_prefix("is-type ")) {

@@ -119,11 +119,32 @@ fn several_instances_are_refused_by_name() {
 fn the_settings_that_responses_need_are_read_for_each_level() {
     for (settings, seconds) in [
         ("", 30),
-        (" lsp-gen-interval 2", 2),
-        (" lsp-gen-interval level-2 3", 30),
-        (" is-type level-2-only\n lsp-gen-interval level-1 9\n lsp-gen-interval level-2 3", 3),
+        (" lsp-timers gen-interval 2 refresh-interval 900 max-lifetime 1200", 2),
+        (" lsp-timers level-2 gen-interval 3 refresh-interval 900", 30),
+        (
+            " is-type level-2-only\n lsp-timers level-1 gen-interval 9\n lsp-timers level-2 gen-interval 3",
+            3,
+        ),
     ] {
         assert_eq!(generation_interval(&format!("router isis a\n{settings}\nexit")), seconds);
     }
     assert_eq!(["", " metric-style transition"].map(has_wide_metrics), [true, false]);
+}
+
+#[test]
+fn lsps_are_read_as_most_routers_read_them() {
+    let mut held = [router(1, "r1", 1, 2), router(2, "r2", 2, 3), router(3, "r3", 3, 1)];
+    let narrow = format!("  IS Reachability: {}.00 (Metric: 1)\n", system(1));
+    held[1].2 += &narrow;
+    assert_links(
+        &known(&held, &Systems::new()),
+        &[(id(1), id(2), 1), (id(2), id(3), 2), (id(3), id(1), 3)],
+    );
+    for one in &mut held[1..] {
+        one.2 = one.2.replace("Extended Reach", "IS Reach");
+    }
+    assert_links(
+        &known(&held, &Systems::new()),
+        &[(id(2), id(3), 2), (id(2), id(1), 1), (id(3), id(1), 3)],
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     ops::Bound::{Excluded, Unbounded},
     sync::Arc,
 };
@@ -9,7 +10,7 @@ use std::{
 use fatih_core::{
     identity::RouterId,
     routing::{Routing, World},
-    topology::{Claim, Database, Family, address, span},
+    topology::{Claim, Database, Family, Statement, address, span},
 };
 use ipnet::IpNet;
 
@@ -51,7 +52,14 @@ impl Advertised {
         let world = routing.world();
         let plain = match world.statements.get(&router) {
             Some(stated) if !stated.overrides.is_empty() => {
-                let plain = World { database: world.database.clone(), ..World::default() };
+                let bare = |own: &Statement| Statement {
+                    addresses: own.addresses.clone(),
+                    ..Statement::default()
+                };
+                let statements =
+                    world.statements.iter().map(|(&id, own)| (id, bare(own).into())).collect();
+                let plain =
+                    World { database: world.database.clone(), statements, ..World::default() };
                 Arc::new(Routing::new(plain).unwrap_or_default())
             }
             _ => routing.clone(),
@@ -86,9 +94,15 @@ impl Advertised {
         if self.in_isis.contains(&Family::of(prefix.addr())) { ISIS } else { OSPF }
     }
 
-    /// All the areas that the routes follow from.
-    pub fn database(&self) -> &Database {
-        &self.plain.world().database
+    /// Whether the routes follow from the same as those of `world`. Under IS-IS, the routers'
+    /// addresses say which prefixes end at them.
+    pub fn is_of(&self, world: &World) -> bool {
+        fn addresses(world: &World) -> impl Iterator<Item = (&RouterId, &Vec<IpAddr>)> {
+            world.statements.iter().map(|(router, stated)| (router, &stated.addresses))
+        }
+        let own = self.plain.world();
+        own.database == world.database
+            && (self.in_isis.is_empty() || addresses(own).eq(addresses(world)))
     }
 
     /// The prefixes that have come or gone since `earlier`, or lead elsewhere now.

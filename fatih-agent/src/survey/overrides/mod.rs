@@ -154,7 +154,7 @@ impl Overrides {
     /// Compares again the prefixes whose route, advertisement or next router has changed.
     fn compare(&mut self, own: &Database, routing: &Arc<Routing>, around: &Arc<Surroundings>) {
         let mut readvertised = BTreeSet::new();
-        if (&self.own, self.advertised.database()) != (own, &routing.world().database) {
+        if self.own != *own || !self.advertised.is_of(routing.world()) {
             let advertised = Advertised::new(self.router, own, routing);
             readvertised = advertised.changed_since(&self.advertised);
             (self.own, self.advertised) = (own.clone(), advertised);

@@ -159,8 +159,19 @@ fn a_border_router_may_pass_on_just_the_subnets_that_it_must_then_forward_to() {
         reach(&mut bench, area, links);
         reach(&mut bench, Scope::level_2(Family::Ipv4), &[(2, prefix(claim))]);
         assert_eq!(bench.claimed.len(), claims, "{links:?}");
-        let routing = Routing::new(World { database: bench.database, ..World::default() }).unwrap();
+        let statements = [(id(2), Arc::default())].into();
+        let routing =
+            Routing::new(World { database: bench.database, statements, ..World::default() })
+                .unwrap();
         let host = [10, 7, 1, 5].into();
         assert_eq!(routing.next_hops(id(2), host, host).is_empty(), claims == 1);
     }
+}
+
+#[test]
+fn a_claim_at_the_other_level_does_not_make_a_border_router_pass_its_own_subnet_on() {
+    let (mut bench, _) = in_isis();
+    let link = Reach::Router { to: id(2), metric: 1 };
+    reach(&mut bench, Scope::level_2(Family::Ipv4), &[(3, link), (2, prefix("10.7.1.0/24"))]);
+    assert_eq!(bench.claimed, [(net("10.7.1.0/24"), id(2))].into());
 }

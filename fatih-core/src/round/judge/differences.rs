@@ -202,8 +202,9 @@ impl Opaque {
     /// Whether a packet that only one side has may be in such a buffer at the other.
     ///
     /// A router between can hand its successor any buffer, so a receiver's list excuses only
-    /// packets of the kind that a card would merge into one.
-    fn hides(&self, detail: &Detail, sent: bool) -> bool {
+    /// packets of the kind that a card would merge into one. A buffer of packets that can be opened
+    /// can be split, unless an end cannot read its state, and so `merges_any`.
+    fn hides(&self, detail: &Detail, sent: bool, merges_any: impl Fn() -> bool) -> bool {
         if self.sent.is_empty() && self.received.is_empty() {
             return false;
         }
@@ -213,8 +214,9 @@ impl Opaque {
             (detail.flow.address_pair(), !plain || detail.shape().flags & Record::TUNNEL != 0);
         // A sender's buffer may also come out as fragments, or with headers too long to show ports.
         let piece = !sent && matches!(detail.flow.protocol, 6 | 17) && detail.flow.ports == [0; 2];
-        self.sent.contains(&pair) && (mergeable || piece)
-            || mergeable && (self.more_received || self.received.contains(&pair))
+        let unsplit = || detail.shape().flags & Record::OPENED == 0 || merges_any();
+        self.sent.contains(&pair) && (mergeable && (!sent || unsplit()) || piece)
+            || mergeable && (self.more_received || self.received.contains(&pair)) && unsplit()
     }
 }
 
@@ -330,7 +332,7 @@ impl Findings {
             let paired = loss.packets.min(packets);
             loss.packets -= paired;
             packets -= paired;
-            if [&extra, &loss.detail].into_iter().all(is_veiled) && loss.detail.flow == extra.flow {
+            if is_veiled(&loss.detail) && loss.detail.flow == extra.flow {
                 self.excuse(Gap::Offload, true, paired);
                 self.excuse(Gap::Offload, false, paired);
             } else {
@@ -371,11 +373,8 @@ impl Excuses<'_> {
     fn excuse(&self, detail: &Detail, sent: bool) -> Option<Gap> {
         // A slice seldom has a packet both as it was sent and as an offload left it.
         let unpaired = self.is_slice && is_veiled(detail);
-        // Any buffer that holds packets which can be opened can be split, if its state can be read.
-        let split = || {
-            detail.shape().flags & Record::OPENED != 0 && !self.conditions.is_blind_to_offloads()
-        };
-        if unpaired || self.opaque.hides(detail, sent) && !split() {
+        let merges_any = || self.conditions.is_blind_to_offloads();
+        if unpaired || self.opaque.hides(detail, sent, merges_any) {
             return Some(Gap::Offload);
         }
         match self.conditions.account(Some(detail)) {
