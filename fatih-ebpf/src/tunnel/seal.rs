@@ -25,7 +25,7 @@ pub fn seal<H: Hook>(hook: H) -> Option<()> {
     outer_checksum(scratch);
 
     let state = offload::checksum(hook, scratch);
-    let Scratch { tunnel, check, .. } = &*scratch;
+    let (tunnel, check) = (&scratch.tunnel, &scratch.check);
     let transport = scratch.start + scratch.header_len + tunnel.transport;
     let seeded = is_seed(tunnel.headers.get(in_block(tunnel.transport + check.field)), check.sum);
     let (right, outer_seeded) = (tunnel.outer_right != 0, tunnel.outer_seeded != 0);

@@ -29,6 +29,7 @@ use crate::{
 
 tests![
     any_harmful_change_inside_shows,
+    what_an_offload_may_mend_is_only_marked_and_what_it_may_rewrite_is_not_opened,
     a_buffer_of_whole_tunnel_packets_gives_the_records_of_each,
     both_ends_agree_on_vxlan_however_it_is_offloaded,
 ];
@@ -133,6 +134,24 @@ pub fn any_harmful_change_inside_shows() -> Result<()> {
     Ok(())
 }
 
+fn what_an_offload_may_mend_is_only_marked_and_what_it_may_rewrite_is_not_opened() -> Result<()> {
+    const UDP_LENGTH: usize = 25;
+    const INNER_IP: usize = 50;
+    let mut rig = opening()?;
+    let packet = wrapped(&filled(ipv4(TCP, &[], &tcp(ACK, &[], &noise(41))))).remove(0);
+    let mut with_changed = |at: usize, bits: u8| {
+        let mut changed = packet.clone();
+        changed[at] ^= bits;
+        anyhow::Ok(compared(&rig.run(At::Egress, &frame(&changed))?[0]))
+    };
+    let (fingerprint, flags, draw) = with_changed(0, 0)?;
+    for at in [UDP_LENGTH, INNER_IP + 10] {
+        assert_eq!(with_changed(at, 1)?, (fingerprint, flags | Record::BAD_CHECKSUM, draw));
+    }
+    assert_eq!(with_changed(INNER_IP + 3, 1)?.1, Record::TUNNEL);
+    Ok(())
+}
+
 /// A card that merges UDP does so with a tunnel's packets too.
 fn a_buffer_of_whole_tunnel_packets_gives_the_records_of_each() -> Result<()> {
     let mut rig = opening()?;
@@ -195,7 +214,12 @@ pub fn ends_agree_on(kinds: &[(&str, bool, u8)], hooks: &[Option<XdpMode>]) -> R
             for &(kind, over_v6, family) in kinds {
                 on_both(&|_, own| {
                     let outer = if over_v6 { "fd00:9::" } else { "10.9.0." };
-                    format!("ip link add inside mtu 1300 type {kind} remote {outer}{}
+                    let local = if kind.starts_with("geneve") {
+                        String::new()
+                    } else {
+                        format!("local {outer}{own}")
+                    };
+                    format!("ip link add inside mtu 1300 type {kind} {local} remote {outer}{}
                         ip address add 10.8.0.{own}/24 dev inside; ip address add fd00:8::{own}/64 dev inside nodad
                         ip link set inside up", 3 - own)
                 })?;
