@@ -4,6 +4,7 @@ pub mod isis;
 mod ospf;
 pub mod ospf2;
 pub mod ospf3;
+mod ospf_json;
 mod vty;
 
 use std::{

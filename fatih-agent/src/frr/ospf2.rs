@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use super::{
     Adjacency, Adverts, Listed, Overview,
-    ospf::{MAX_AGE, Role, area_id, parse},
+    ospf_json::{MAX_AGE, Role, area_id, parse},
 };
 
 /// The kinds of LSA that affect routes, as `show ip ospf database` names them.

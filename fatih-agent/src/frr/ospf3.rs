@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::{
     Adjacency, Adverts, Listed, Overview, Reading,
-    ospf::{MAX_AGE, Role, area_id, parse},
+    ospf_json::{MAX_AGE, Role, area_id, parse},
 };
 
 /// Reads `show ipv6 ospf6 json`.
