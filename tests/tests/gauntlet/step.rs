@@ -72,7 +72,7 @@ pub enum Step {
         port: u16,
         rate: u32,
     },
-    /// r2 sends h2 offloaded buffers in h1's name, which look like a tunnel's and cannot be split.
+    /// r2 sends h2 offloaded buffers in h1's name, which are a tunnel's and cannot be split.
     ForgeTunnelBuffers,
     /// A node sends h2 one buffer in h1's name, to this port and of so many datagrams.
     SendOnce {
@@ -158,9 +158,21 @@ impl Step {
 fn forge(lab: &Lab, node: &str, port: u16, rate: u32, datagrams: usize) -> Result<Running> {
     let (source, destination) = (lab.address("h1"), lab.address("h2"));
     ensure!(source.is_ipv4(), "only IPv4 is forged");
+    if datagrams > 1 {
+        // A tunnel's buffer can be split, unless it holds what looks like a further tunnel.
+        lab.node(node).sh(&format!(
+            "ip link add forged up arp off type vxlan id 9 remote {destination} dstport 4789 noudpcsum
+            nft 'add table ip forged
+                add chain ip forged out {{ type filter hook postrouting priority 0; }}
+                add rule ip forged out udp dport 4789 ip saddr set {source}'"
+        ))?;
+    }
     let forger = lab.node(node).enter(|| {
         let forger = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
         setsockopt(&forger, sockopt::IpTransparent, &true)?;
+        if datagrams > 1 {
+            setsockopt(&forger, sockopt::BindToDevice, &"forged".into())?;
+        }
         bind(forger.as_raw_fd(), &SockaddrStorage::from(SocketAddr::new(source, 0)))?;
         Ok(UdpSocket::from(forger))
     })?;
