@@ -40,6 +40,14 @@ fn todays_agents_read_ospf_as_the_release_does_until_it_has_gone() -> Result<()>
     let network = line.area(1, AreaKind::Stub).router("r3", |r3| r3.frr(default));
     let lab =
         Released.start(network.host_with("far", "r3", |far| far.advertise(Advertise::None)))?;
+    // ospf6d 8.4 overlooks that a border router has become a boundary router, until it meets it anew.
+    if lab.node("r1").sh("ip -6 route show default")?.is_empty() {
+        lab.link("r2", "r3").down()?;
+        lab.wait_converged()?;
+        lab.link("r2", "r3").up()?;
+        lab.wait_converged()?;
+        wait_joined(&lab)?;
+    }
     let mut watch = Watch::start(&lab)?;
     for router in ["r3", "r1"] {
         Today.switch(&lab, router).with_context(|| format!("upgrading {router}"))?;
